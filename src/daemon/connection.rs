@@ -18,8 +18,8 @@ use super::relay::{Relay, Served, Shared, TURN};
 use super::tls;
 use crate::proxy::{ChannelId, Side};
 
-/// The bounds on one read. Between them it is sized to take a turn, at the pace of the last: a FlowMod costs
-/// the proxy a hundred times what a PacketOut does.
+/// The bounds on one read. Between them it is sized to take a turn, at the pace of the last: a probe costs
+/// the proxy a hundred times what another PacketIn does.
 const LEAST_READ: usize = 4 << 10;
 pub(super) const MOST_READ: usize = 128 << 10;
 /// The most rounds of reading and writing in a turn.

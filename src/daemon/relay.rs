@@ -126,12 +126,10 @@ impl Relay {
         }
     }
 
-    /// Runs the timers that are due. Returns when to do so next, or `None` when it is time to exit.
+    /// Gives the timers that are due a turn. Returns when to do so next, or `None` when it is time to exit.
     fn keep_time(&mut self) -> Option<Instant> {
         let now = self.now();
-        if self.proxy.poll_timeout().is_some_and(|due| due <= now) {
-            self.proxy.handle_timeout(now);
-        }
+        while self.now() < now + TURN / 2 && self.proxy.handle_next_timer(self.now()) {}
         self.alarm = Duration::ZERO;
         self.settle(None);
         if self.exit_by.is_some_and(|limit| now >= limit || self.connections() == 0) {
@@ -227,12 +225,15 @@ async fn serve(
     let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
     loop {
         let Some(next) = relay.borrow_mut().keep_time() else { return commands };
-        if next != alarm.deadline() {
+        yield_now().await;
+        // The runtime's timers round up to a millisecond, which work that is done in slices cannot spare.
+        let is_due = next <= Instant::now();
+        if !is_due && next != alarm.deadline() {
             alarm.as_mut().reset(next);
         }
-        yield_now().await;
         tokio::select! {
-            () = &mut alarm => {}
+            () = std::future::ready(()), if is_due => {}
+            () = &mut alarm, if !is_due => {}
             () = clock.notified() => {}
             Some(report) = reports.recv() => relay.borrow_mut().take_reports(report, &mut reports),
             Some(command) = commands.recv() => command(&mut relay.borrow_mut()),

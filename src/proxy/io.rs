@@ -23,6 +23,8 @@ pub enum Timer {
 
 pub struct Io {
     pub now: Time,
+    /// Counts the calls to the proxy.
+    pub turn: u64,
     pub channels: FxHashMap<ChannelId, Channel>,
     /// The channel that carries our own messages to each verified switch.
     pub active: FxHashMap<Dpid, ChannelId>,
@@ -31,8 +33,12 @@ pub struct Io {
     pub jobs: VecDeque<Job>,
     /// The rules in all shadows together, which sets the pace of read-backs.
     pub total_rules: usize,
+    /// The bytes in all backlogs together.
+    pub backlog_bytes: usize,
     pub stopping: bool,
     changed: VecDeque<ChannelId>,
+    /// The timers that run before the present call returns, and those that are set for a time.
+    woken: BTreeSet<Timer>,
     timers: BTreeSet<(Time, Timer)>,
     timer_at: FxHashMap<Timer, Time>,
     serial: u64,
@@ -42,14 +48,17 @@ impl Io {
     pub fn new(key: [u8; 16]) -> Self {
         Io {
             now: Time::ZERO,
+            turn: 0,
             channels: FxHashMap::default(),
             active: FxHashMap::default(),
             markers: Markers::new(key),
             events: VecDeque::new(),
             jobs: VecDeque::new(),
             total_rules: 0,
+            backlog_bytes: 0,
             stopping: false,
             changed: VecDeque::new(),
+            woken: BTreeSet::new(),
             timers: BTreeSet::new(),
             timer_at: FxHashMap::default(),
             serial: 0,
@@ -58,6 +67,7 @@ impl Io {
 
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
+        self.turn += 1;
     }
 
     /// A number greater than any given before.
@@ -120,7 +130,7 @@ impl Io {
     /// Has a timer run at `at`, unless it is to run sooner.
     pub fn wake(&mut self, timer: Timer, at: Time) {
         if self.timer_at.get(&timer).is_none_or(|&set| at < set) {
-            self.cancel(timer);
+            self.unset(timer);
             self.timer_at.insert(timer, at);
             self.timers.insert((at, timer));
         }
@@ -128,7 +138,7 @@ impl Io {
 
     /// Has a timer run before the present call returns.
     pub fn wake_now(&mut self, timer: Timer) {
-        self.wake(timer, self.now);
+        self.woken.insert(timer);
     }
 
     /// Sets a timer from its own turn. It runs in a later call, so that no timer can spin.
@@ -139,6 +149,11 @@ impl Io {
     }
 
     pub fn cancel(&mut self, timer: Timer) {
+        self.woken.remove(&timer);
+        self.unset(timer);
+    }
+
+    fn unset(&mut self, timer: Timer) {
         if let Some(at) = self.timer_at.remove(&timer) {
             self.timers.remove(&(at, timer));
         }
@@ -148,9 +163,16 @@ impl Io {
         self.timers.first().map(|&(at, _)| at)
     }
 
-    pub fn due_timer(&mut self) -> Option<Timer> {
-        let (_, timer) = self.timers.first().copied().filter(|&(at, _)| at <= self.now)?;
-        self.cancel(timer);
+    /// Wakes the timer that is longest overdue, and returns whether there was one.
+    pub fn wake_overdue(&mut self) -> bool {
+        let Some(&(_, timer)) = self.timers.first().filter(|&&(at, _)| at <= self.now) else { return false };
+        self.wake_now(timer);
+        true
+    }
+
+    pub fn poll_woken(&mut self) -> Option<Timer> {
+        let timer = self.woken.pop_first()?;
+        self.unset(timer);
         Some(timer)
     }
 }

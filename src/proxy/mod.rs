@@ -102,9 +102,17 @@ impl Proxy {
         self.run_timers();
     }
 
+    /// Runs every timer that is due.
     pub fn handle_timeout(&mut self, now: Time) {
+        while self.handle_next_timer(now) {}
+    }
+
+    /// Runs one timer, for a caller that has input to fit in between them. Returns whether one was due.
+    pub fn handle_next_timer(&mut self, now: Time) -> bool {
         self.io.advance(now);
+        let was_due = self.io.wake_overdue();
         self.run_timers();
+        was_due
     }
 
     /// Sets or drops the ruleset that a switch's shadow should be equivalent to.
@@ -199,7 +207,7 @@ impl Proxy {
     }
 
     fn run_timers(&mut self) {
-        while let Some(timer) = self.io.due_timer() {
+        while let Some(timer) = self.io.poll_woken() {
             match timer {
                 Timer::Channel(id) => self.tend_channel(id),
                 Timer::Switch(dpid) => self.tend_datapath(dpid),

@@ -6,6 +6,7 @@
 
 mod action;
 mod cursor;
+pub mod extension;
 mod frame;
 mod message;
 mod multipart;
@@ -21,5 +22,5 @@ pub use multipart::{
     Aggregate, FlowStats, MULTIPART_LEN, Multipart, Reply, Request, TableStats, multipart_type,
 };
 pub use session::{AsyncConfig, ErrorMsg, Features, Hello, PortDesc, PortReason, Role, error_type};
-pub use table::{FlowRemoved, RemovedReason};
+pub use table::{FlowModHead, FlowRemoved, RemovedReason};
 pub use traffic::{PacketIn, PacketInReason, PacketOut};

@@ -7,6 +7,7 @@ use bytes::BufMut;
 use super::action::{read_actions, read_instructions, write_actions, write_instructions};
 use super::cursor::{Cursor, Result, sized};
 use super::oxm::{read_match, write_match};
+use super::{Frame, Kind};
 use crate::model::{
     Band, Bucket, Command, FlowMod, Group, GroupId, GroupKind, GroupMod, Instructions, Meter, MeterId,
     MeterMod, PortNo, Rule, TableId,
@@ -17,6 +18,28 @@ const COMMANDS: [Command; 5] =
     [Command::Add, Command::Modify, Command::ModifyStrict, Command::Delete, Command::DeleteStrict];
 const GROUP_KINDS: [GroupKind; 4] =
     [GroupKind::All, GroupKind::Select, GroupKind::Indirect, GroupKind::FastFailover];
+
+/// Some fixed fields of a FlowMod, without the cost of parsing the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FlowModHead {
+    pub table: TableId,
+    pub command: Command,
+    pub priority: u16,
+    pub flags: u16,
+}
+
+impl FlowModHead {
+    #[inline]
+    pub fn peek(frame: Frame<'_>) -> Option<Self> {
+        let body = frame.body().first_chunk::<38>().filter(|_| frame.kind() == Kind::FLOW_MOD)?;
+        Some(FlowModHead {
+            table: TableId(body[16]),
+            command: *COMMANDS.get(usize::from(body[17]))?,
+            priority: u16::from_be_bytes([body[22], body[23]]),
+            flags: u16::from_be_bytes([body[36], body[37]]),
+        })
+    }
+}
 
 pub(super) fn read_flow_mod(from: &mut Cursor<'_>) -> Result<FlowMod> {
     let (cookie, cookie_mask, table) = (from.u64()?, from.u64()?, TableId(from.u8()?));

@@ -38,6 +38,12 @@ impl PacketIn {
         Ok((reason, cookie, from.skip(2)?.rest()))
     }
 
+    /// Whether the packet that [`PacketIn::peek`] gave is only the start of what the switch received.
+    #[inline]
+    pub fn is_cut_short(frame: Frame<'_>, data: &[u8]) -> bool {
+        matches!(*frame.body(), [_, _, _, _, high, low, ..] if usize::from(u16::from_be_bytes([high, low])) > data.len())
+    }
+
     pub fn in_port(&self) -> Option<PortNo> {
         self.context.exact(Field::InPort).map(|port| PortNo(port as u32))
     }

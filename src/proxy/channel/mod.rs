@@ -9,7 +9,7 @@ pub use xid::{Own, Purpose, Sent, Xids};
 
 use super::{Limits, Time};
 use crate::model::{Dpid, Xid};
-use crate::wire::{Aggregate, AsyncConfig, Features, Frame, Hello, Message, Role, set_xid};
+use crate::wire::{Aggregate, AsyncConfig, Features, Frame, Hello, Message, PacketInReason, Role, set_xid};
 
 /// Past this many bytes waiting for one side, the other side is not read.
 const OUTPUT_LIMIT: usize = 1 << 20;
@@ -125,6 +125,8 @@ pub struct Channel {
     /// The controller's messages that are waiting, from `held_from` on.
     pub held: Vec<u8>,
     pub held_from: usize,
+    /// The last of the proxy's turns in which some were released, and how many bytes those were.
+    pub released: (u64, usize),
 }
 
 impl Channel {
@@ -159,12 +161,23 @@ impl Channel {
             mute: false,
             held: Vec::new(),
             held_from: 0,
+            released: (0, 0),
         }
     }
 
     #[inline]
     pub fn output(&mut self, to: Side) -> &mut Vec<u8> {
         &mut self.output[to as usize]
+    }
+
+    /// The xid map, and the bytes waiting for the switch.
+    pub fn requests(&mut self) -> (&mut Xids, &mut Vec<u8>) {
+        (&mut self.xids, &mut self.output[Side::Switch as usize])
+    }
+
+    /// Whether the controller would get the PacketIns of output actions, had we not asked for them.
+    pub fn wants_action_packet_ins(&self) -> bool {
+        self.role == Role::SLAVE || self.wanted.wants_packet_in(self.role, PacketInReason::ACTION)
     }
 
     /// Passes on a message under another xid, and returns the copy for any further change.
@@ -193,6 +206,13 @@ impl Channel {
     pub fn note_change(&mut self, seq: u64, now: Time) {
         self.last_change = seq;
         self.unfenced_since.get_or_insert(now);
+    }
+
+    /// Notes that only the switch can tell the fate of a change, which came at `position` in the xid map.
+    pub fn note_owed(&mut self, seq: u64, position: u64) {
+        self.owed = self.owed.max(position);
+        let behind = self.barriers.iter_mut().rev().take_while(|barrier| seq <= barrier.through);
+        behind.for_each(|barrier| barrier.owed |= position > self.answered);
     }
 
     /// Notes a barrier that has just been sent to the switch.

@@ -14,7 +14,7 @@ const FENCE_AFTER: Time = ms(10);
 /// How many messages may pass without a barrier, which is what lets their xids be forgotten.
 const FENCE_EVERY: u64 = 8192;
 /// How many held bytes are released in one turn, so that other switches get theirs.
-const RELEASE_BYTES: usize = 32 << 10;
+const RELEASE_BYTES: usize = 128 << 10;
 
 /// What is to become of the oldest barrier.
 enum Fate {
@@ -196,10 +196,11 @@ impl Proxy {
         let Some(channel) = self.io.channels.get_mut(&id).filter(|channel| !channel.held.is_empty()) else {
             return;
         };
-        let (mut held, start) = (std::mem::take(&mut channel.held), channel.held_from);
-        let mut from = start;
+        let (turn, start) = (self.io.turn, channel.held_from);
+        let released = if channel.released.0 == turn { channel.released.1 } else { 0 };
+        let (mut held, mut from) = (std::mem::take(&mut channel.held), start);
         for frame in Frame::all(&held[start..]) {
-            if may_wait && from - start >= RELEASE_BYTES {
+            if may_wait && released + from - start >= RELEASE_BYTES {
                 self.io.wake_later(Timer::Channel(id), self.io.now);
                 break;
             }
@@ -210,11 +211,12 @@ impl Proxy {
             }
             from += frame.bytes().len();
         }
+        let released = (turn, released + from - start);
         if from >= held.len() - from {
             held = held.split_off(std::mem::take(&mut from));
         }
         if let Some(channel) = self.io.channels.get_mut(&id) {
-            (channel.held, channel.held_from) = (held, from);
+            (channel.held, channel.held_from, channel.released) = (held, from, released);
         }
     }
 

@@ -4,6 +4,7 @@ use crate::model::{GroupId, PortNo, TableId, Xid};
 use crate::proxy::Side;
 use crate::proxy::channel::{Channel, Purpose, Sent};
 use crate::proxy::tags::COOKIE;
+use crate::wire::extension::BUNDLED;
 use crate::wire::{
     AsyncConfig, FlowStats, Frame, HEADER_LEN, Kind, MULTIPART_LEN, Message, Multipart, PacketInReason,
     Reply, Request, multipart_type, set_xid,
@@ -35,7 +36,6 @@ pub fn set_multipart_type(message: &mut [u8], kind: u16) {
 
 /// Gives the request that an error quotes its own xid back, and likewise a message bundled inside it.
 pub fn restore_quoted(quoted: &mut [u8], ours: Xid, original: Xid) {
-    const BUNDLED: usize = 24;
     let starts = if quoted.get(1) == Some(&Kind::EXPERIMENTER.0) { &[0, BUNDLED][..] } else { &[0] };
     for &start in starts {
         if quoted.get(start + 4..start + HEADER_LEN) == Some(&ours.0.to_be_bytes()) {

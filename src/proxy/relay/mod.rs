@@ -4,6 +4,7 @@
 
 mod barrier;
 mod hide;
+mod packets;
 mod requests;
 mod responses;
 
@@ -78,8 +79,10 @@ impl Proxy {
             }
             match Frame::first(rest) {
                 Ok(Some(frame)) => {
-                    rest = &rest[frame.bytes().len()..];
+                    let run = self.pass_packets(id, from, frame, rest);
+                    rest = &rest[run.max(frame.bytes().len())..];
                     match from {
+                        _ if run > 0 => {}
                         _ if frame.kind() == Kind::HELLO => self.hello(id, from, frame),
                         Side::Switch => self.response(id, frame),
                         Side::Controller => self.request(id, frame),

@@ -4,55 +4,19 @@ use super::hide;
 use crate::model::Dpid;
 use crate::proxy::channel::{Phase, Purpose};
 use crate::proxy::io::Timer;
-use crate::proxy::switch::Request;
+use crate::proxy::switch::{Origin, Passing};
 use crate::proxy::{ChannelId, Proxy, Side};
-use crate::wire::{Frame, Kind, Message, Multipart, Role, VERSION, multipart_type, set_xid};
-
-const ONF: u32 = 0x4f4e_4600;
-const NICIRA: u32 = 0x0000_2320;
-const NICIRA_ROLE: u32 = 10;
-const BUNDLE_CONTROL: u32 = 2300;
-const BUNDLE_ADD: u32 = 2301;
-/// Where the message inside a bundle addition starts.
-const BUNDLED: usize = 24;
-
-/// Whether an experimenter message could change the tables. Only those that are known not to are excused.
-fn may_change_tables(frame: Frame<'_>) -> bool {
-    const COMMIT: [u8; 2] = [0, 4];
-    match frame.experimenter() {
-        Some((ONF, BUNDLE_CONTROL)) => frame.body().get(12..14) == Some(&COMMIT),
-        Some((ONF, BUNDLE_ADD)) | None => false,
-        // Roles, formats, the controller id, asynchronous configuration, flow monitors, TLV tables and resuming.
-        Some((NICIRA, NICIRA_ROLE | 12 | 15 | 16 | 19..=21 | 24..=29)) => false,
-        Some(_) => true,
-    }
-}
-
-/// What a message would do to the tables, if anything.
-fn table_request(frame: Frame<'_>) -> Option<Request> {
-    match frame.kind() {
-        Kind::FLOW_MOD | Kind::GROUP_MOD | Kind::METER_MOD => Some(match Message::decode(frame) {
-            Ok(Message::FlowMod(request)) => Request::Flow(request),
-            Ok(Message::GroupMod(request)) => Request::Group(request),
-            Ok(Message::MeterMod(request)) => Request::Meter(request),
-            _ => Request::Unknown,
-        }),
-        Kind::EXPERIMENTER => may_change_tables(frame).then_some(Request::Unknown),
-        // Setting the table features may empty the tables.
-        Kind::MULTIPART_REQUEST => Multipart::read(frame)
-            .is_ok_and(|part| {
-                part.kind == multipart_type::TABLE_FEATURES && !part.body.is_empty() && !part.more
-            })
-            .then_some(Request::Unknown),
-        _ => None,
-    }
-}
+use crate::wire::extension::{BUNDLE_ADD, BUNDLED, NICIRA, NICIRA_ROLE, ONF};
+use crate::wire::{Frame, Kind, Multipart, Role, VERSION, multipart_type, set_xid};
 
 impl Proxy {
+    /// Whether the controller's next message has to wait, behind a barrier or behind others that are waiting.
+    pub(super) fn must_wait(&self, id: ChannelId) -> bool {
+        self.io.channels.get(&id).is_some_and(|channel| !channel.held.is_empty() || self.is_blocked(channel))
+    }
+
     pub(super) fn request(&mut self, id: ChannelId, frame: Frame<'_>) {
-        let Some(channel) = self.io.channels.get(&id) else { return };
-        let waits = !matches!(frame.kind(), Kind::ECHO_REQUEST | Kind::ECHO_REPLY)
-            && (!channel.held.is_empty() || self.is_blocked(channel));
+        let waits = !matches!(frame.kind(), Kind::ECHO_REQUEST | Kind::ECHO_REPLY) && self.must_wait(id);
         if (waits || !self.pass_request(id, frame, true))
             && let Some(channel) = self.io.channel(id)
         {
@@ -71,19 +35,21 @@ impl Proxy {
         }
         // A slave's changes will be refused.
         let may_change = channel.role != Role::SLAVE || channel.role_in_doubt;
-        if may_change && let Some(request) = table_request(frame) {
+        if may_change && let Some(request) = Passing::new(frame) {
             let (dpid, greeted) = (channel.dpid, channel.phase == Phase::Relaying);
             let wait = match dpid {
                 _ if observing || !may_wait => None,
                 None if greeted => Some(self.identify(id)),
                 None => Some(now + self.settings.limits.handshake),
-                Some(dpid) => self.consult(dpid, |switch, _| switch.make_way_for(&request)).flatten(),
+                Some(dpid) => {
+                    self.consult(dpid, |switch, cx| switch.make_way_for(&request, cx.io.now)).flatten()
+                }
             };
             if let Some(until) = wait.filter(|&until| until > now) {
                 self.io.wake_later(Timer::Channel(id), until);
                 return false;
             }
-            self.pass_change(id, dpid, frame, request);
+            self.pass_change(id, dpid, &request);
             return true;
         }
         match frame.kind() {
@@ -93,27 +59,26 @@ impl Proxy {
         true
     }
 
-    fn pass_change(&mut self, id: ChannelId, dpid: Option<Dpid>, frame: Frame<'_>, mut request: Request) {
+    fn pass_change(&mut self, id: ChannelId, dpid: Option<Dpid>, request: &Passing<'_>) {
         let Some(dpid) = dpid.filter(|&dpid| self.is_shadowed(dpid, id)) else {
             if let Some(dpid) = dpid {
                 self.with_switch(dpid, |switch, _| switch.lose_track());
             }
-            return self.pass_plain(id, frame, Purpose::Plain);
+            return self.pass_plain(id, request.frame, Purpose::Plain);
         };
+        let substitute = self.consult(dpid, |switch, cx| switch.prepare(request, cx)).flatten();
+        let substitute = substitute.map(|message| message.to_bytes(request.frame.xid()));
+        let substitute = substitute.as_deref().and_then(|bytes| Passing::new(Frame::all(bytes).next()?));
+        let request = substitute.as_ref().unwrap_or(request);
         let (seq, now) = (self.io.serial(), self.io.now);
-        let substitute = self.with_switch(dpid, |switch, cx| switch.prepare(&mut request, cx)).flatten();
-        let substitute = substitute.map(|message| message.to_bytes(frame.xid()));
-        let sent = substitute.as_deref().and_then(|bytes| Frame::all(bytes).next()).unwrap_or(frame);
         let owed = self.io.channels.get(&id).map_or(0, |channel| channel.owed);
-        self.pass_plain(id, sent, Purpose::Change(seq));
-        let provable =
-            self.with_switch(dpid, |switch, cx| switch.submit(seq, id, Some(frame.xid()), request, cx));
-        if let Some(channel) = self.io.channel(id) {
-            channel.note_change(seq, now);
-            if provable == Some(true) {
-                channel.owed = owed;
-            }
-        }
+        self.pass_plain(id, request.frame, Purpose::Change(seq));
+        let Some(channel) = self.io.channels.get_mut(&id) else { return };
+        channel.note_change(seq, now);
+        // Whether only the switch can tell its fate is known once it is in the shadow.
+        let position = std::mem::replace(&mut channel.owed, owed);
+        let origin = Origin { seq, channel: id, position: Some(position), sent: now };
+        self.with_switch(dpid, |switch, cx| switch.submit(origin, request, cx));
     }
 
     #[inline]

@@ -9,6 +9,7 @@ use crate::proxy::marker::Owner;
 use crate::proxy::tags::COOKIE;
 use crate::proxy::topology::Arrival;
 use crate::proxy::{ChannelId, End, Proxy, Side};
+use crate::wire::extension::{NICIRA, NICIRA_ROLE_REPLY, ONF, ROLE_STATUS};
 use crate::wire::{
     AsyncConfig, ErrorMsg, Frame, Kind, Message, PacketIn, PacketInReason, Role, VERSION, multipart_type,
     set_xid,
@@ -35,11 +36,9 @@ impl Proxy {
     fn packet_in(&mut self, id: ChannelId, frame: Frame<'_>) -> bool {
         let Ok((reason, cookie, data)) = PacketIn::peek(frame) else { return true };
         let Some(channel) = self.io.channels.get_mut(&id) else { return true };
-        let wanted = reason != PacketInReason::ACTION
-            || channel.role == Role::SLAVE
-            || channel.wanted.wants_packet_in(channel.role, reason);
+        let wanted = reason != PacketInReason::ACTION || channel.wants_action_packet_ins();
         // A probe cut short before its marker can only be known by its tag.
-        let cut_short = frame.body()[4..6] > (data.len() as u16).to_be_bytes()[..];
+        let cut_short = PacketIn::is_cut_short(frame, data);
         channel.truncates |= cut_short;
         if cookie != COOKIE && !cut_short && !self.io.markers.resembles(data) {
             return wanted;
@@ -163,15 +162,13 @@ impl Proxy {
 
     /// Takes note of what an answer says about the channel, whoever asked.
     fn learn(&mut self, id: ChannelId, frame: Frame<'_>) {
-        const ROLE_STATUS: (u32, u32) = (0x4f4e_4600, 1911);
-        const NICIRA_ROLE_REPLY: (u32, u32) = (0x2320, 11);
         let word =
             || frame.body().get(8..).and_then(<[u8]>::first_chunk).map(|&bytes| u32::from_be_bytes(bytes));
         match frame.kind() {
             Kind::BARRIER_REPLY => self.barrier_answered(id, frame.xid()),
             Kind::EXPERIMENTER => match (frame.experimenter(), word()) {
-                (Some(ROLE_STATUS), Some(role)) => self.set_role(id, Role(role)),
-                (Some(NICIRA_ROLE_REPLY), Some(role @ 0..=2)) => self.set_role(id, Role(role + 1)),
+                (Some((ONF, ROLE_STATUS)), Some(role)) => self.set_role(id, Role(role)),
+                (Some((NICIRA, NICIRA_ROLE_REPLY)), Some(role @ 0..=2)) => self.set_role(id, Role(role + 1)),
                 _ => {}
             },
             Kind::FEATURES_REPLY | Kind::ROLE_REPLY | Kind::ERROR => match Message::decode(frame) {

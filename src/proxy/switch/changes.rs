@@ -1,8 +1,9 @@
 //! Following each change to the shadow through everything that depends on it.
 
-use super::shadow::Request;
+use super::backlog::Origin;
+use super::request::Passing;
 use super::{Context, Setback, Switch};
-use crate::model::{Band, Change, Command, Meter, MeterId, TableId, Xid};
+use crate::model::{Band, Change, Meter, MeterId, TableId};
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::{ChannelId, Time};
 use crate::wire::{ErrorMsg, FlowRemoved, Message, RemovedReason, error_type};
@@ -19,60 +20,49 @@ pub(super) enum Cause {
 
 impl Switch {
     /// Gets ready for a request that is about to be passed on, and returns what to send in its place, if anything.
-    pub fn prepare(&mut self, request: &mut Request, cx: &mut Context<'_>) -> Option<Message> {
-        let Request::Flow(request) = request else { return None };
-        cx.topology.make_way(self.dpid, request, cx.io);
-        self.postpone_drop(request, cx).then(|| Message::FlowMod(request.clone()))
+    pub fn prepare(&mut self, request: &Passing<'_>, cx: &mut Context<'_>) -> Option<Message> {
+        if let Some(request) = request.near_our_rules() {
+            cx.topology.make_way(self.dpid, request, cx.io);
+        }
+        self.postpone_drop(request, cx).map(Message::FlowMod)
     }
 
-    /// Follows a request that has been passed on. Returns whether probes alone could show that it succeeded.
-    pub fn submit(
-        &mut self,
-        seq: u64,
-        channel: ChannelId,
-        xid: Option<Xid>,
-        request: Request,
-        cx: &mut Context<'_>,
-    ) -> bool {
-        if let Request::Flow(request) = &request {
+    /// Takes a request that has been passed on. Only what concerns our own rules is seen to at once.
+    pub fn submit(&mut self, origin: Origin, request: &Passing<'_>, cx: &mut Context<'_>) {
+        if let Some(request) = request.near_our_rules() {
             cx.topology.after_flow_mod(self.dpid, request, cx.io);
         }
-        if let (Some(xid), Request::Flow(_) | Request::Group(_)) = (xid, &request)
-            && cx.settings.barriers.acknowledge_rules
-            && !cx.settings.observe_only
-        {
-            self.receipts.expect(seq, channel, xid);
-            self.hurry(seq);
-        }
-        let adds = matches!(&request, Request::Flow(request) if request.command == Command::Add);
-        let changes = self.shadow.submit(seq, channel, request, cx.io.now);
-        let provable = self.follow(&changes, Cause::Request(seq), cx);
-        if let (true, [Change::Rule { before: Some(_), after: Some(rule) }]) = (adds, &changes[..])
-            && let Some(record) = self.ledger.get_mut(rule)
-        {
-            record.restart(cx.io.now);
-        }
-        provable
+        self.enqueue(origin, request.frame, cx);
     }
 
     pub fn reject(&mut self, seq: u64, error: &ErrorMsg, cx: &mut Context<'_>) {
         const TABLE_FULL: (u16, u16) = (error_type::FLOW_MOD_FAILED, 1);
-        if (error.kind, error.code) == TABLE_FULL && self.shadow.table_of(seq) == Some(TableId(0)) {
+        let unshadowed = self.backlog.refuse(seq, cx.io);
+        let table = unshadowed.unwrap_or_else(|| self.shadow.table_of(seq));
+        if (error.kind, error.code) == TABLE_FULL && table == Some(TableId(0)) {
             cx.topology.withdraw(self.dpid, cx.io);
         }
-        self.receipts.cancel(seq);
-        let changes = self.shadow.reject(seq);
-        self.follow(&changes, Cause::Refusal(seq), cx);
+        if unshadowed.is_none() {
+            self.finish_following(cx);
+            self.receipts.cancel(seq);
+            let changes = self.shadow.reject(seq);
+            self.follow(&changes, Cause::Refusal(seq), cx);
+        }
     }
 
     pub fn acknowledge(&mut self, channel: ChannelId, through: u64, cx: &mut Context<'_>) {
+        self.backlog.acknowledge(channel, through);
         if let Some(sent) = self.shadow.acknowledge(channel, through) {
             self.pending.note_progress(sent, cx);
         }
     }
 
+    /// A channel has closed, so the fate of its last requests will never be known.
     pub fn channel_closed(&mut self, channel: ChannelId) {
-        self.shadow.channel_closed(channel);
+        if self.shadow.acknowledge(channel, u64::MAX).is_some() || self.backlog.awaits(channel) {
+            self.shadow.lose_track();
+        }
+        self.backlog.acknowledge(channel, u64::MAX);
     }
 
     /// The tables may have been changed out of our sight.
@@ -84,7 +74,7 @@ impl Switch {
         let Some(rule) = self.shadow.rules.get(&removed.rule).cloned() else { return };
         let expired = matches!(removed.reason, RemovedReason::IDLE_TIMEOUT | RemovedReason::HARD_TIMEOUT);
         // The notice may be about an earlier rule that the controller has just replaced.
-        if expired && self.shadow.is_certain() && self.ledger.may_have_expired(&rule, cx.io.now) {
+        if expired && self.is_certain() && self.ledger.may_have_expired(&rule, cx.io.now) {
             self.note_fact(Change::removed(rule), cx);
         } else {
             self.read_soon(cx.io.now);

@@ -421,7 +421,7 @@ impl Switch {
 
     /// Where the requests numbered after `after`, up to `through`, stand.
     pub fn standing(&mut self, after: u64, through: u64, cx: &mut Context<'_>) -> Standing {
-        if !self.shadow.is_certain() || self.pending.iter().next().is_some_and(|(id, _)| id.seq <= through) {
+        if !self.is_certain() || self.pending.iter().next().is_some_and(|(id, _)| id.seq <= through) {
             return Standing::Waiting { progress: self.pending.progress(Time::MAX) };
         }
         let covered = |failure: &Failure| failure.seq.is_some_and(|seq| after < seq && seq <= through);
@@ -449,7 +449,8 @@ impl Switch {
         let mut doubts = self.pending.iter().take_while(|(id, _)| id.seq <= through);
         match doubts.next() {
             Some((_, doubt)) => unconfirmed(&doubt.subject, &doubt.current, doubts.count()),
-            None if self.shadow.is_certain() => "the switch's flow cache was not seen to be revised".into(),
+            None if !self.backlog.is_empty() => "flowproof has not caught up with the changes".into(),
+            None if self.is_certain() => "the switch's flow cache was not seen to be revised".into(),
             None => "the switch's tables could not be read".into(),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::assess::Check;
 use super::flight::{Flight, Way};
-use super::shadow::Request;
+use super::request::{Passing, Request};
 use super::trial::{Ending, INGRESS, Mode, PROBE, ROLE_BITS, Stage, Trial, on_tick, poll_pause};
 use super::{Context, Switch};
 use crate::model::{Command, PortNo};
@@ -153,8 +153,8 @@ impl Switch {
     }
 
     /// Until when a request should wait for a probe on its way in, which it could otherwise send astray.
-    pub fn make_way_for(&mut self, request: &Request) -> Option<Time> {
-        let in_the_way = |trial: &Trial| match request {
+    pub fn make_way_for(&mut self, request: &Passing<'_>, now: Time) -> Option<Time> {
+        let in_the_way = |trial: &Trial| match request.request() {
             Request::Flow(request) if request.command == Command::Add => {
                 trial.check.stops.iter().any(|(table, header)| {
                     *table == request.rule.table && request.rule.matches.matches(header)
@@ -165,10 +165,12 @@ impl Switch {
             Request::Group(_) | Request::Unknown => true,
         };
         // A probe sent to `TABLE` is ahead of the request on the same connection.
-        let flights = self.trials.flights.iter().filter(|flight| {
+        let landing = self.pace.landing();
+        let mut flights = self.trials.flights.iter().rev().take_while(|flight| now < flight.sent + landing);
+        let last = flights.find(|flight| {
             flight.way.entrance.is_some() && self.trials.all.get(&flight.token).is_some_and(in_the_way)
         });
-        let until = flights.map(|flight| flight.sent + self.pace.landing()).max();
+        let until = last.map(|flight| flight.sent + landing);
         self.trials.grounded_until = until.unwrap_or_default();
         until
     }

@@ -53,7 +53,8 @@ pub struct Flights {
 }
 
 impl Flights {
-    pub fn iter(&self) -> impl Iterator<Item = &Flight> {
+    /// Oldest first.
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Flight> {
         self.flights.iter()
     }
 

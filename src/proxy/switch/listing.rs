@@ -106,7 +106,7 @@ impl Switch {
             }
             return;
         }
-        if !self.shadow.is_certain() {
+        if !self.is_certain() {
             return if reading.for_batch {
                 self.batch_read(None, cx.io.now)
             };

@@ -2,6 +2,8 @@
 //!
 //! | Part | Its job |
 //! |---|---|
+//! | `request`, `backlog` | The controller's changes, from when they are passed on until they are shadowed. |
+//! | `effort` | How much is done in one turn. |
 //! | `shadow`, `changes` | What the controller told the switch, and following each change to that. |
 //! | `belief` | What we think the switch really holds: the shadow, less the open faults. |
 //! | `ledger` | Each rule's evidence, age and counter. |
@@ -15,10 +17,12 @@
 //! | `faults` | Raising, clearing and repairing faults. |
 
 mod assess;
+mod backlog;
 mod belief;
 mod changes;
 mod confirm;
 mod dispatch;
+mod effort;
 mod fallback;
 mod faults;
 mod flight;
@@ -30,6 +34,7 @@ mod pending;
 mod postpone;
 mod readback;
 mod receipts;
+mod request;
 mod sentinel;
 mod shadow;
 mod sweep;
@@ -38,8 +43,9 @@ mod verdict;
 
 use std::sync::Arc;
 
+pub use backlog::Origin;
 pub use confirm::Standing;
-pub use shadow::Request;
+pub use request::Passing;
 
 use super::drift::{Reference, Watch};
 use super::io::Io;
@@ -87,6 +93,8 @@ pub struct Switch {
     epoch: u64,
     site: Site,
     site_revision: u64,
+    effort: effort::Effort,
+    backlog: backlog::Backlog,
     shadow: shadow::Shadow,
     belief: belief::Belief,
     ledger: ledger::Ledger,
@@ -115,6 +123,8 @@ impl Switch {
             epoch: 0,
             site: Site::default(),
             site_revision: 0,
+            effort: Default::default(),
+            backlog: Default::default(),
             shadow: Default::default(),
             belief: Default::default(),
             ledger: Default::default(),
@@ -134,15 +144,22 @@ impl Switch {
 
     pub fn end(self, io: &mut Io) {
         io.total_rules -= self.ledger.len();
+        self.backlog.discard(io);
         io.jobs.push_back(Job { client: self.client, work: Work::Forget });
     }
 
     /// Does whatever is due, and returns when more will be.
     pub fn tend(&mut self, cx: &mut Context<'_>) -> Time {
         self.follow_site(cx);
-        let mut next = self.shadow.tend(cx.io.now, cx.settings.limits.rules);
+        // The answers come first, since the end of a load lets the backlog move.
+        let turns = [
+            self.take_answers(cx),
+            self.tend_backlog(cx),
+            self.shadow.tend(cx.io.now, cx.settings.limits.rules),
+        ];
+        let mut next = turns.into_iter().fold(Time::MAX, Time::min);
         // With the tables unknown, a probe could go anywhere and would prove nothing.
-        if self.shadow.is_certain() {
+        if self.is_certain() {
             self.time_out_trials(cx);
             let turns = [
                 self.tend_pending(cx),
@@ -155,9 +172,16 @@ impl Switch {
             ];
             next = turns.into_iter().fold(next, Time::min);
             self.receipts.send(self.shadow.acked_through(), cx.io);
+        } else if self.shadow.is_certain() {
+            next = next.min(self.tend_sentinel(cx));
         }
         self.brief_planner(false, cx);
         next.min(self.tend_reader(cx))
+    }
+
+    /// Whether the shadow is known to be all that the controller has asked for.
+    fn is_certain(&self) -> bool {
+        self.shadow.is_certain() && self.backlog.is_empty()
     }
 
     fn follow_site(&mut self, cx: &mut Context<'_>) {
@@ -213,7 +237,7 @@ impl Switch {
             evidence: self.ledger.counts(),
             faults: self.faults.list(),
             drift: self.watch.drift.clone(),
-            unconfirmed: self.pending.len(),
+            unconfirmed: self.pending.len() + self.backlog.len(),
             sweep_age: self.sweep.age(now),
             probe_rate: self.pace.rate,
             counters: self.counters.clone(),

@@ -1,12 +1,13 @@
 //! Reading a switch's tables: when, and gathering the answers.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::ledger::{group_weight, rule_weight};
 use super::listing::{lists_group, lists_instructions};
-use super::{Context, Setback, Switch};
+use super::{Context, Setback, Switch, effort};
 use crate::model::{Filter, Group, GroupId, Meter, MeterId, Rule, RuleKey, Xid};
 use crate::proxy::channel::Own;
 use crate::proxy::subject::{Subject, Version};
@@ -23,6 +24,8 @@ const PAUSE: Time = ms(20);
 const PATIENCE: Time = ms(5000);
 /// Up to this many rules are asked for one by one.
 const FEW: usize = 8;
+/// Past this many bytes of answers waiting, they are dealt with as they come.
+const UNREAD_BYTES: usize = 16 << 20;
 
 /// A list that comes in parts.
 pub struct Parts<T> {
@@ -59,6 +62,10 @@ pub struct Reading {
     /// Whether a fallback batch is waiting for it.
     pub for_batch: bool,
     awaited: Vec<Xid>,
+    /// The answers that have yet to be dealt with, their size, and how many rules of the first have been.
+    unread: VecDeque<Box<[u8]>>,
+    unread_bytes: usize,
+    taken: usize,
     /// What the lists so far count for against the rule limit.
     weight: usize,
     pub groups: Parts<Group>,
@@ -156,7 +163,9 @@ impl Switch {
     pub(super) fn tend_reader(&mut self, cx: &mut Context<'_>) -> Time {
         let now = cx.io.now;
         if let Some(reading) = &self.reader.reading {
-            if now < reading.heard + PATIENCE {
+            if !reading.unread.is_empty() {
+                return Time::MAX;
+            } else if now < reading.heard + PATIENCE {
                 return reading.heard + PATIENCE;
             }
             self.fail_reading(cx);
@@ -166,6 +175,7 @@ impl Switch {
         let rested = self.reader.last_ended
             + PAUSE.max(self.reader.last_ended.saturating_sub(self.reader.last_started));
         let due = match () {
+            () if !self.backlog.is_empty() => Time::MAX,
             () if self.shadow.wants_load() => {
                 if self.reader.count == 0 {
                     now
@@ -233,6 +243,9 @@ impl Switch {
             adopts,
             for_batch: wanted.is_some(),
             awaited,
+            unread: VecDeque::new(),
+            unread_bytes: 0,
+            taken: 0,
             weight: 0,
             groups,
             meters,
@@ -266,19 +279,56 @@ impl Switch {
 
     /// Takes the switch's answer to one of a read-back's requests.
     pub fn read_answer(&mut self, frame: Frame<'_>, cx: &mut Context<'_>) {
-        let (now, xid) = (cx.io.now, frame.xid());
+        let Some(reading) = &mut self.reader.reading else { return };
+        reading.unread.push_back(frame.bytes().into());
+        reading.unread_bytes += size_of::<Box<[u8]>>() + frame.bytes().len();
+        if reading.unread_bytes > UNREAD_BYTES && !reading.adopts {
+            self.catch_up(cx);
+        }
+        while self.reader.reading.as_ref().is_some_and(|reading| reading.unread_bytes > UNREAD_BYTES) {
+            self.take_part(usize::MAX, cx);
+        }
+    }
+
+    /// Deals with a turn's worth of answers, and returns when there are more.
+    pub(super) fn take_answers(&mut self, cx: &mut Context<'_>) -> Time {
+        while let Some(reading) = self.reader.reading.as_ref().filter(|reading| !reading.unread.is_empty()) {
+            let most = self.effort.left(cx.io) / effort::LISTED;
+            // A switch may list changes that were sent after the request, so those have to be known first.
+            if most == 0 || !reading.adopts && !self.backlog.is_empty() {
+                return cx.io.now;
+            }
+            self.take_part(most, cx);
+        }
+        Time::MAX
+    }
+
+    /// Deals with the oldest answer, or with the next `most` of its rules.
+    fn take_part(&mut self, most: usize, cx: &mut Context<'_>) {
         let Some(mut reading) = self.reader.reading.take() else { return };
+        let bytes = reading.unread.pop_front().unwrap_or_default();
+        let Some(frame) = Frame::all(&bytes).next() else { return };
+        let (now, xid) = (cx.io.now, frame.xid());
         let part = Multipart::read(frame).ok().filter(|_| frame.kind() == Kind::MULTIPART_REPLY);
         let mut readable = true;
+        self.effort.spend(effort::LISTED, cx.io);
         if reading.awaited.contains(&xid) {
             let flows = part
                 .filter(|part| part.kind == multipart_type::FLOW)
                 .and_then(|part| part.flow_entries().ok());
-            readable = flows.is_some_and(|flows| {
-                flows.into_iter().all(|entry| {
+            let rest = flows.as_ref().map_or(&[][..], |flows| &flows[reading.taken..]);
+            let (these, later) = rest.split_at(most.min(rest.len()));
+            self.effort.spend(effort::LISTED * these.len(), cx.io);
+            readable = flows.is_some()
+                && these.iter().all(|entry| {
                     FlowStats::read(entry).map(|stats| self.note_listed(stats, &mut reading, now)).is_ok()
-                })
-            });
+                });
+            if readable && !later.is_empty() {
+                reading.taken += these.len();
+                reading.unread.push_front(bytes);
+                self.reader.reading = Some(reading);
+                return;
+            }
             reading.awaited.retain(|&other| other != xid || part.is_some_and(|part| part.more));
         } else if let Ok(Message::MultipartReply { reply, more }) = Message::decode(frame) {
             match reply {
@@ -300,6 +350,8 @@ impl Switch {
                 _ => {}
             }
         }
+        reading.taken = 0;
+        reading.unread_bytes -= size_of::<Box<[u8]>>() + bytes.len();
         if part.is_some_and(|part| !part.body.is_empty()) {
             reading.heard = now;
         }

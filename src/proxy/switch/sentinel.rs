@@ -5,6 +5,7 @@
 //! been revised. A revision may have been part-way through when the changes were made, and the next may
 //! reach the sentinel's flow before the others. The third change of serial proves that a whole one lies between.
 
+use super::trial::LAG;
 use super::{Context, Switch};
 use crate::model::{Header, PortNo};
 use crate::proxy::io::Timer;
@@ -17,7 +18,6 @@ const REVISIONS: u8 = 3;
 const KEEP_WARM: Time = ms(2000);
 /// How long a sentinel that did not come back is left before it is tried again.
 const REST: Time = Time::from_secs(60);
-const LAG: Time = ms(10);
 
 #[derive(Default)]
 pub struct Sentinel {

@@ -1,15 +1,17 @@
 //! The shadow tables, and the journal that lets a change be taken back.
 //!
-//! A request is applied as it is passed on, and stays in the journal until a barrier's reply shows that no
-//! error is coming. Where a request cannot be followed, the tables are read again. Requests that come
-//! during such a read wait in the journal, and are applied to what was read.
+//! A request is applied as it leaves the backlog, and stays in the journal until a barrier's reply shows that no
+//! error is coming. Where a request cannot be followed, the tables are read again. Requests that the
+//! backlog cannot keep during such a read wait in the journal, and are applied to what was read.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::{Change, Command, FlowMod, GroupMod, Instructions, Match, MeterMod, Ruleset, TableId};
+use super::backlog::Origin;
+use super::request::Request;
+use crate::model::{Change, Command, Instructions, Match, Ruleset, TableId};
 use crate::proxy::subject::Subject;
 use crate::proxy::{ChannelId, Time};
 
@@ -19,15 +21,6 @@ const PATIENCE: Time = Time::from_secs(60);
 const REPLAY: usize = 256;
 /// How many different sets of instructions are remembered for rules to share.
 const SHARED: usize = 512;
-
-#[derive(Clone, Debug)]
-pub enum Request {
-    Flow(FlowMod),
-    Group(GroupMod),
-    Meter(MeterMod),
-    /// One that may change the tables in a way that we cannot follow.
-    Unknown,
-}
 
 enum Effect {
     /// Waiting for the tables to be read.
@@ -86,6 +79,10 @@ impl Shadow {
         self.loaded
     }
 
+    pub fn is_loading(&self) -> bool {
+        self.loading.is_some()
+    }
+
     /// Whether the shadow is known to be what the controller has asked for.
     pub fn is_certain(&self) -> bool {
         self.stale.is_none() && self.loading.is_none() && self.obscure == 0
@@ -116,7 +113,9 @@ impl Shadow {
         self.aliases.insert(sent.clone(), listed.clone());
     }
 
-    pub fn submit(&mut self, seq: u64, channel: ChannelId, mut request: Request, now: Time) -> Vec<Change> {
+    /// Applies a request, which the switch may have `acked` already.
+    pub fn submit(&mut self, origin: Origin, mut request: Request, acked: bool) -> Vec<Change> {
+        let Origin { seq, channel, sent, .. } = origin;
         if let Request::Flow(request) = &mut request {
             self.share(&mut request.rule.instructions);
             if let Some(listed) = self.aliases.get(&request.rule.matches) {
@@ -124,15 +123,12 @@ impl Shadow {
             }
         }
         self.last_seq = seq;
-        self.journal.push_back(Entry {
-            seq,
-            channel,
-            sent: now,
-            request,
-            effect: Effect::Deferred,
-            acked: false,
-        });
-        if self.loading.is_some() { Vec::new() } else { self.apply(self.journal.len() - 1) }
+        self.journal.push_back(Entry { seq, channel, sent, request, effect: Effect::Deferred, acked });
+        let changes = if self.is_loading() { Vec::new() } else { self.apply(self.journal.len() - 1) };
+        if acked {
+            self.trim(|_| false);
+        }
+        changes
     }
 
     fn apply(&mut self, at: usize) -> Vec<Change> {
@@ -247,13 +243,6 @@ impl Shadow {
                 || shadow.journal.len() + shadow.changes > 4 * (rule_limit as usize).max(1 << 16)
         });
         due(self)
-    }
-
-    /// A channel has closed, so the fate of its last requests will never be known.
-    pub fn channel_closed(&mut self, channel: ChannelId) {
-        if self.acknowledge(channel, u64::MAX).is_some() {
-            self.lose_track();
-        }
     }
 
     pub fn lose_track(&mut self) {

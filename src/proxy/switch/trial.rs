@@ -39,7 +39,7 @@ const SPOILED: u8 = 5;
 pub const TICK: Time = ms(5);
 
 /// A change that probes kept missing for this long shows that the data plane lags.
-const LAG: Time = ms(10);
+pub const LAG: Time = ms(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -227,7 +227,7 @@ impl Switch {
 
     /// Whether a trial still means what it did, after any changes since it began.
     pub(super) fn still_holds(&mut self, token: Token, cx: &Context<'_>) -> bool {
-        let Some(trial) = self.trials.all.get(&token).filter(|_| self.shadow.is_certain()) else {
+        let Some(trial) = self.trials.all.get(&token).filter(|_| self.is_certain()) else {
             return false;
         };
         // Time alone matters only to rules with timeouts.

@@ -112,9 +112,12 @@ impl Topology {
         }
     }
 
-    /// Puts back the catch rules that a controller's FlowMod has just deleted or modified.
+    /// Puts back the catch rules that a controller's FlowMod has just deleted or modified, and keeps probes
+    /// clear of a rule that it has added beside them.
     pub fn after_flow_mod(&mut self, dpid: Dpid, request: &FlowMod, io: &mut Io) {
-        if request.command != Command::Add && matches!(request.rule.table, TableId(0) | TableId::ALL) {
+        if request.command == Command::Add {
+            self.note_rival(dpid, &request.rule, true, io);
+        } else if matches!(request.rule.table, TableId(0) | TableId::ALL) {
             let filter = request.filter();
             self.restore(dpid, |rule| filter.takes(rule), io);
         }
@@ -182,10 +185,15 @@ impl Topology {
                 self.stir(dpid, io);
             }
         }
+        self.note_rival(dpid, rule, added, io);
+    }
+
+    fn note_rival(&mut self, dpid: Dpid, rule: &Rule, added: bool, io: &mut Io) {
         let at_the_top = rule.table == TableId(0) && rule.priority == CATCH_PRIORITY;
         let Some(node) = self.nodes.get_mut(&dpid).filter(|_| at_the_top) else { return };
-        node.rivals.retain(|rival| *rival != rule.matches);
         if !added {
+            return node.rivals.retain(|rival| *rival != rule.matches);
+        } else if node.rivals.contains(&rule.matches) {
             return;
         }
         // Controllers commonly take their own LLDP at this priority, and no probe looks like that.

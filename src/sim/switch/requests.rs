@@ -10,6 +10,7 @@ use crate::wire::error_type::{
     BAD_ACTION, BAD_INSTRUCTION, BAD_MATCH, BAD_REQUEST, FLOW_MOD_FAILED, GROUP_MOD_FAILED, HELLO_FAILED,
     METER_MOD_FAILED, ROLE_REQUEST_FAILED,
 };
+use crate::wire::extension::{BUNDLE_ADD, BUNDLE_COMMIT, BUNDLE_CONTROL, BUNDLE_DISCARD, ONF};
 use crate::wire::{ErrorMsg, Features, Frame, Kind, Message, PortReason, RemovedReason, Role, VERSION};
 
 /// An error's type and code.
@@ -31,13 +32,6 @@ const NOT_PERMITTED: Failure = (FLOW_MOD_FAILED, 4);
 const NO_SUCH_PORT: Failure = (7, 0);
 const STALE_GENERATION: Failure = (ROLE_REQUEST_FAILED, 0);
 const BAD_ROLE: Failure = (ROLE_REQUEST_FAILED, 2);
-
-/// The extension that brings bundles to OpenFlow 1.3.
-const ONF: u32 = 0x4f4e_4600;
-const BUNDLE_CONTROL: u32 = 2300;
-const BUNDLE_ADD: u32 = 2301;
-const BUNDLE_COMMIT: u8 = 4;
-const BUNDLE_DISCARD: u8 = 6;
 
 fn refused(refusal: Refusal) -> Failure {
     match refusal {

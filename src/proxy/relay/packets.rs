@@ -1,0 +1,63 @@
+//! Runs of PacketIns and PacketOuts, which are most of what a busy channel carries. A run is copied in one piece.
+
+use crate::proxy::channel::{Channel, Purpose};
+use crate::proxy::marker::Markers;
+use crate::proxy::tags::COOKIE;
+use crate::proxy::{ChannelId, Proxy, Side};
+use crate::wire::{Frame, Kind, PacketIn, PacketInReason, VERSION, set_xid};
+
+fn run_of(kind: Kind, stream: &[u8]) -> impl Iterator<Item = Frame<'_>> {
+    Frame::all(stream).take_while(move |frame| frame.kind() == kind && frame.version() == VERSION)
+}
+
+/// Whether a PacketIn is the controller's at a glance: whole, unmarked, and not from a rule of ours.
+#[inline]
+fn is_plainly_theirs(frame: Frame<'_>, wants_actions: bool, markers: &Markers) -> bool {
+    PacketIn::peek(frame).is_ok_and(|(reason, cookie, data)| {
+        (wants_actions || reason != PacketInReason::ACTION)
+            && cookie != COOKIE
+            && !PacketIn::is_cut_short(frame, data)
+            && !markers.resembles(data)
+    })
+}
+
+fn pass_packet_outs(channel: &mut Channel, stream: &[u8]) -> usize {
+    let length = run_of(Kind::PACKET_OUT, stream).map(|frame| frame.bytes().len()).sum();
+    let (xids, output) = channel.requests();
+    let mut at = output.len();
+    output.extend_from_slice(&stream[..length]);
+    for frame in Frame::all(&stream[..length]) {
+        set_xid(&mut output[at..], xids.map(frame.xid(), Purpose::Plain));
+        at += frame.bytes().len();
+    }
+    channel.owed = channel.xids.position();
+    length
+}
+
+impl Proxy {
+    /// Passes on the run that a stream starts with, and returns its length. `first` is its first message.
+    #[inline]
+    pub(super) fn pass_packets(
+        &mut self,
+        id: ChannelId,
+        from: Side,
+        first: Frame<'_>,
+        stream: &[u8],
+    ) -> usize {
+        match (from, first.kind(), first.version()) {
+            (Side::Switch, Kind::PACKET_IN, VERSION) => {
+                let Some(channel) = self.io.channels.get_mut(&id) else { return 0 };
+                let wants_actions = channel.wants_action_packet_ins();
+                let run = run_of(Kind::PACKET_IN, stream)
+                    .take_while(|&frame| is_plainly_theirs(frame, wants_actions, &self.io.markers));
+                let length = run.map(|frame| frame.bytes().len()).sum();
+                channel.output(Side::Controller).extend_from_slice(&stream[..length]);
+                length
+            }
+            (Side::Controller, Kind::PACKET_OUT, VERSION) if !self.must_wait(id) => {
+                self.io.channels.get_mut(&id).map_or(0, |channel| pass_packet_outs(channel, stream))
+            }
+            _ => 0,
+        }
+    }
+}
