@@ -158,9 +158,9 @@ impl Channel {
             seen: Arc::default(),
             sockets,
         };
+        channel.controller.write(&Message::Hello(Hello::ONLY_1_3).to_bytes(Xid(1)));
         channel.run_controller();
         channel.run_tap();
-        channel.controller.write(&Message::Hello(Hello::ONLY_1_3).to_bytes(Xid(1)));
         until("the handshake", async || channel.greeted.load(SeqCst).then_some(())).await;
         channel
     }

@@ -1,4 +1,5 @@
-//! The daemon beside a plain TCP relay: `cargo bench --bench relay [-- ROUNDS]`.
+//! The daemon beside a plain TCP relay: `cargo bench --bench relay [-- ROUNDS [PART...]]`, where the parts
+//! are `packets`, `flow_mods`, `paced` and `burst`.
 //!
 //! Each relay stands between the same controller and a ring of three embedded switches with 1,000 rules
 //! each, which flowproof monitors on its default settings throughout. Relays take turns, round by round, and
@@ -23,6 +24,7 @@ use ends::{Channel, Load};
 use process::until;
 use relays::{Kind, Relay};
 
+const PARTS: [&str; 4] = ["packets", "flow_mods", "paced", "burst"];
 const MONITORED: usize = 1000;
 const FLOW_MODS: usize = 100_000;
 /// How long a flood lasts, and the most that is watched of an installation.
@@ -50,6 +52,13 @@ fn adds(rules: impl IntoIterator<Item = Rule>) -> Vec<u8> {
 fn quantile(values: &mut [f64], share: f64) -> f64 {
     values.sort_by(f64::total_cmp);
     values[((values.len() - 1) as f64 * share).round() as usize]
+}
+
+/// The machine's CPU time so far, and the part that its hypervisor gave to others, which spoils the tails.
+fn cpu_ticks() -> [f64; 2] {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap_or_default();
+    let ticks: Vec<f64> = stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
+    [ticks.iter().sum(), ticks.last().copied().unwrap_or_default()]
 }
 
 struct Rig {
@@ -162,6 +171,8 @@ impl Rig {
 
 fn main() {
     let rounds = std::env::args().find_map(|argument| argument.parse().ok()).unwrap_or(3);
+    let named: Vec<String> = std::env::args().filter(|argument| PARTS.contains(&argument.as_str())).collect();
+    let runs = |part: &str| named.is_empty() || named.iter().any(|name| name == part);
     let firewall = corpus::root().map(|root| corpus::document(&root.join("classbench/fw1_10k.flows")));
     let firewall = firewall.map(|file| {
         [10, file.rules.len()].map(|lot| {
@@ -180,15 +191,20 @@ fn main() {
             eprintln!("round {round} of {rounds}: {kind:?}");
             let mut figures = Figures::new();
             let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
-            runtime().block_on(async {
-                let rig = Rig::new(kind).await;
-                rig.traffic(&mut figures).await;
-                rig.flow_mods(&mut figures).await;
-            });
-            for (rules, window) in firewall.iter().flatten().zip(&mut windows) {
+            let before = cpu_ticks();
+            if runs("packets") {
+                runtime().block_on(async { Rig::new(kind).await.traffic(&mut figures).await });
+            }
+            if runs("flow_mods") {
+                runtime().block_on(async { Rig::new(kind).await.flow_mods(&mut figures).await });
+            }
+            let paces = firewall.iter().flatten().zip(&mut windows).zip(["paced", "burst"]);
+            for ((rules, window), _) in paces.filter(|(_, part)| runs(part)) {
                 runtime()
                     .block_on(async { Rig::new(kind).await.installation(rules, window, &mut figures).await });
             }
+            let [all, stolen] = std::array::from_fn(|at| cpu_ticks()[at] - before[at]);
+            figures.push(("CPU time taken by the hypervisor (%)".into(), 100.0 * stolen / all));
             results.push(figures);
         }
     }
