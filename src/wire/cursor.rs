@@ -56,6 +56,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Splits off a structure whose own 16-bit length lies `at` bytes into it and is at least `least`.
+    #[inline]
     pub fn sized(&mut self, at: usize, least: usize) -> Result<Cursor<'a>> {
         let len = usize::from(self.clone().skip(at)?.u16()?);
         if len < least {

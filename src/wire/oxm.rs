@@ -40,6 +40,7 @@ pub(super) fn write_entry(out: &mut Vec<u8>, field: Field, value: u128, mask: u1
 }
 
 /// Splits off a match's entries, and passes over its padding.
+#[inline]
 pub(super) fn entries<'a>(from: &mut Cursor<'a>) -> Result<Cursor<'a>> {
     let mut whole = from.sized(2, 4)?;
     let len = whole.rest().len();

@@ -6,6 +6,7 @@ mod corpus;
 mod testbed;
 
 mod barriers;
+mod bursts;
 mod chaos;
 mod checks;
 mod corners;

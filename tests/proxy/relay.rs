@@ -201,7 +201,7 @@ fn the_shadow_follows_random_requests_and_their_rejections() {
     }
 }
 
-fn random_request(rng: &mut fastrand::Rng) -> Message {
+pub fn random_request(rng: &mut fastrand::Rng) -> Message {
     if rng.u8(..8) == 0 {
         let group =
             parse_group(&format!("group_id={},type=all,bucket=output:{}", rng.u8(1..3), rng.u8(2..4)))

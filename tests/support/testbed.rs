@@ -357,6 +357,11 @@ impl Testbed {
         self.answer(session, xid)
     }
 
+    /// Gives the proxy raw bytes from a controller, and lets no time pass.
+    pub fn speak(&mut self, session: usize, bytes: &[u8]) {
+        self.feed(self.sessions[session].channel.unwrap(), Side::Controller, bytes);
+    }
+
     /// Sends a barrier, runs to the moment of its reply, and returns how long that took.
     #[track_caller]
     pub fn barrier(&mut self, session: usize) -> Duration {

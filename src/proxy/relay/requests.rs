@@ -41,9 +41,7 @@ impl Proxy {
                 _ if observing || !may_wait => None,
                 None if greeted => Some(self.identify(id)),
                 None => Some(now + self.settings.limits.handshake),
-                Some(dpid) => {
-                    self.consult(dpid, |switch, cx| switch.make_way_for(&request, cx.io.now)).flatten()
-                }
+                Some(dpid) => self.consult(dpid, |switch, cx| switch.make_way_for(&request, cx)).flatten(),
             };
             if let Some(until) = wait.filter(|&until| until > now) {
                 self.io.wake_later(Timer::Channel(id), until);

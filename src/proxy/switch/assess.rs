@@ -8,7 +8,7 @@ use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use super::pending::DoubtId;
-use super::{Context, Switch};
+use super::{Context, Switch, effort};
 use crate::model::{Action, Change, Group, GroupId, GroupKind, Header, PortNo, Rule, TableId};
 use crate::packet;
 use crate::pipeline::{self, Overlay, Tables, Trace};
@@ -72,22 +72,36 @@ struct Scout<'a> {
     tied: Cell<bool>,
 }
 
+impl<'a> Scout<'a> {
+    /// The rule that a packet hits in the believed rules as they are, noting whether another ties with it.
+    fn hit(&self, table: TableId, header: &Header) -> Option<&'a Arc<Rule>> {
+        let (mut hit, mut tied) = (None::<&Arc<Rule>>, false);
+        self.overlay.base.table(table)?.for_matching(header, |rule| match hit {
+            Some(best) if rule.priority < best.priority => {}
+            Some(best) if rule.priority == best.priority => {
+                tied |= rule.instructions != best.instructions;
+                hit = Some(std::cmp::min_by(best, rule, |a, b| a.precedence(b)));
+            }
+            _ => (hit, tied) = (Some(rule), false),
+        });
+        self.tied.set(self.tied.get() || tied);
+        hit
+    }
+}
+
 impl Tables for Scout<'_> {
     fn lookup(&self, table: TableId, header: &Header) -> Option<&Arc<Rule>> {
-        let hit = self.overlay.lookup(table, header);
+        let hit = if self.overlay.changes.is_empty() {
+            self.hit(table, header)
+        } else {
+            self.overlay.lookup(table, header)
+        };
         let floor = hit.map_or(0, |rule| rule.priority);
         let doubted = self.switch.pending.matching(table, header).into_iter();
         self.doubts
             .borrow_mut()
             .extend(doubted.filter(|(entry, _)| entry.priority >= floor).map(|(_, id)| id));
         self.stops.borrow_mut().push((table, header.clone()));
-        if let (Some(hit), Some(table), []) = (hit, self.overlay.base.table(table), self.overlay.changes) {
-            table.for_matching(header, |rule| {
-                self.tied.set(
-                    self.tied.get() || rule.priority == hit.priority && rule.instructions != hit.instructions,
-                );
-            });
-        }
         hit
     }
 
@@ -192,6 +206,11 @@ struct Course {
 }
 
 impl Switch {
+    fn trace(&self, tables: &dyn Tables, header: &Header) -> Trace {
+        self.effort.spend(effort::trace(self.ledger.len()));
+        pipeline::trace(tables, header)
+    }
+
     fn view(&self, header: &Header, trace: &Trace) -> Option<View> {
         let mut view = self.site.view(header.in_port(), &trace.outcome).ok()?;
         for form in &mut view.forms {
@@ -212,7 +231,7 @@ impl Switch {
             stops: RefCell::default(),
             tied: Cell::new(false),
         };
-        let trace = pipeline::trace(&scout, header);
+        let trace = self.trace(&scout, header);
         Course {
             view: self.view(header, &trace),
             path: trace.path,
@@ -251,7 +270,7 @@ impl Switch {
         };
         let (mut all, mut path) = (Some(View::default()), Vec::new());
         for tried in 1.. {
-            let trace = pipeline::trace(&laggard, header);
+            let trace = self.trace(&laggard, header);
             all = all.zip(self.view(header, &trace)).filter(|_| tried <= WORLDS).map(|(mut all, view)| {
                 all.forms.extend(view.forms);
                 View { leaks: all.leaks || view.leaks, metered: all.metered || view.metered, ..all }

@@ -107,12 +107,11 @@ impl Switch {
             return Time::MAX;
         }
         // The rest of a burst may be waiting to be relayed.
-        if self.backlog.grew == cx.io.turn
-            && 2 * effort::CHANGE * self.backlog.len() > self.effort.left(cx.io)
-        {
+        if self.backlog.grew == cx.io.turn && 2 * effort::CHANGE * self.backlog.len() > self.effort.left() {
             return cx.io.now;
         }
-        while !self.backlog.is_empty() && self.effort.spend(effort::CHANGE, cx.io) {
+        while !self.backlog.is_empty() && !self.effort.is_spent() {
+            self.effort.spend(effort::CHANGE);
             self.work_off_one(cx);
         }
         if self.backlog.is_empty() {

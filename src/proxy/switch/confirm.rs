@@ -16,7 +16,7 @@ use crate::proxy::{Evidence, OnDeadline, Time, describe, ms};
 /// The most questions with the planner, and the most changes being probed, for one switch.
 const QUESTIONS: usize = 64;
 const AT_ONCE: usize = 1024;
-/// The most probes that are assessed in one turn. Each may be followed through many combinations of changes.
+/// The most probes that are assessed in one turn, if the effort lasts.
 const STARTS: usize = 32;
 /// The most versions of one entry that are told apart.
 const VERSIONS: usize = 6;
@@ -235,6 +235,8 @@ impl Switch {
             if self.pending.questions.len() >= QUESTIONS || self.pending.at(Stage::Ready).len() >= 2 * STARTS
             {
                 break;
+            } else if self.effort.is_spent() {
+                return cx.io.now;
             }
         }
         if self.pending.questions.is_empty()
@@ -327,6 +329,9 @@ impl Switch {
         }
         for id in ready {
             self.try_probe(id, cx);
+            if self.effort.is_spent() {
+                return now;
+            }
         }
         if self.pending.at(Stage::Blocked).is_empty() { next } else { next.min(self.pending.next_unblock) }
     }
@@ -374,6 +379,9 @@ impl Switch {
         for id in retries.into_iter().take(STARTS) {
             self.pending.last_retried = Some(id);
             self.try_probe(id, cx);
+            if self.effort.is_spent() {
+                break;
+            }
         }
         stuck.into_iter().for_each(|id| self.restage(id, Stage::Unprobeable, cx));
     }

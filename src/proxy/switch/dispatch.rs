@@ -130,6 +130,8 @@ impl Switch {
             way,
             frames,
             is_controlled: has_control,
+            // A probe sent to `TABLE` is ahead of any later request on the same connection.
+            is_inbound: way.entrance.is_some(),
             sent: now,
         });
         self.pace.spend(urgent, usize::from(burst) + usize::from(controlled));
@@ -153,7 +155,7 @@ impl Switch {
     }
 
     /// Until when a request should wait for a probe on its way in, which it could otherwise send astray.
-    pub fn make_way_for(&mut self, request: &Passing<'_>, now: Time) -> Option<Time> {
+    pub fn make_way_for(&mut self, request: &Passing<'_>, cx: &mut Context<'_>) -> Option<Time> {
         let in_the_way = |trial: &Trial| match request.request() {
             Request::Flow(request) if request.command == Command::Add => {
                 trial.check.stops.iter().any(|(table, header)| {
@@ -164,13 +166,33 @@ impl Switch {
             Request::Meter(_) => false,
             Request::Group(_) | Request::Unknown => true,
         };
-        // A probe sent to `TABLE` is ahead of the request on the same connection.
-        let landing = self.pace.landing();
-        let mut flights = self.trials.flights.iter().rev().take_while(|flight| now < flight.sent + landing);
-        let last = flights.find(|flight| {
-            flight.way.entrance.is_some() && self.trials.all.get(&flight.token).is_some_and(in_the_way)
-        });
-        let until = last.map(|flight| flight.sent + landing);
+        let (now, landing) = (cx.io.now, self.pace.landing());
+        let (mut until, mut entrances) = (None, Vec::new());
+        for flight in self.trials.flights.inbound(|sent| now < sent + landing) {
+            if entrances.contains(&flight.way.entrance)
+                || !self.trials.all.get(&flight.token).is_some_and(in_the_way)
+            {
+                continue;
+            }
+            entrances.push(flight.way.entrance);
+            until = until.max(Some(flight.sent + landing));
+            // The probe may be silent by right, so a control follows it to end the wait.
+            let peer = flight.way.entrance.and_then(|port| cx.topology.peer(End { dpid: self.dpid, port }));
+            if let (Some(peer), false) = (peer, std::mem::replace(&mut flight.is_controlled, true)) {
+                let marker = cx
+                    .io
+                    .markers
+                    .write(Marker { token: flight.token, step: flight.round << ROLE_BITS | INGRESS });
+                cx.io.send_frame(
+                    peer.dpid,
+                    PortNo::CONTROLLER,
+                    peer.port,
+                    cx.settings.tags.lldp(Source::Discovery, marker),
+                );
+                cx.topology.spend_meter(self.dpid, 1.0);
+                self.counters.probes_sent += 1;
+            }
+        }
         self.trials.grounded_until = until.unwrap_or_default();
         until
     }

@@ -2,31 +2,43 @@
 //!
 //! The proxy has no clock, so work is counted. A unit is about a microsecond.
 
-use crate::proxy::io::Io;
+use std::cell::Cell;
 
 const A_TURN: usize = 256;
 
-/// Taking a request into the shadow, or following one of its changes.
+/// Taking a request into the shadow, following one of its changes, or ending the doubt about one.
 pub const CHANGE: usize = 2;
 /// Comparing one listed rule with the shadow.
 pub const LISTED: usize = 1;
 
+/// Following a packet through this many rules.
+pub fn trace(rules: usize) -> usize {
+    (3 + rules / 2048).min(16)
+}
+
 #[derive(Default)]
 pub struct Effort {
     turn: u64,
-    spent: usize,
+    spent: Cell<usize>,
 }
 
 impl Effort {
-    /// What is left of this turn.
-    pub fn left(&self, io: &Io) -> usize {
-        if self.turn == io.turn { A_TURN.saturating_sub(self.spent) } else { A_TURN }
+    /// Starts the count again, unless this turn has begun already.
+    pub fn begin(&mut self, turn: u64) {
+        if std::mem::replace(&mut self.turn, turn) != turn {
+            self.spent.set(0);
+        }
     }
 
-    /// Counts some work that is about to be done, unless the turn is used up.
-    pub fn spend(&mut self, cost: usize, io: &Io) -> bool {
-        let left = self.left(io);
-        (self.turn, self.spent) = (io.turn, A_TURN - left.saturating_sub(cost));
-        left > 0
+    pub fn spend(&self, cost: usize) {
+        self.spent.set(self.spent.get().saturating_add(cost));
+    }
+
+    pub fn left(&self) -> usize {
+        A_TURN.saturating_sub(self.spent.get())
+    }
+
+    pub fn is_spent(&self) -> bool {
+        self.left() == 0
     }
 }

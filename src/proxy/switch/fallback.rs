@@ -4,11 +4,13 @@
 //! plane has got past them. The read-back shows that they were accepted. Neither shows the rule at work, so
 //! the evidence recorded is `readback`, or `counter` where the rule's counter has risen.
 
+use std::collections::VecDeque;
+
 use super::assess::Aim;
 use super::pending::{DoubtId, Stage};
 use super::readback::Reading;
 use super::trial::Mode;
-use super::{Context, Switch};
+use super::{Context, Switch, effort};
 use crate::proxy::io::Timer;
 use crate::proxy::subject::Version;
 use crate::proxy::{Evidence, Time, ms};
@@ -18,10 +20,12 @@ const GATHER: Time = ms(250);
 /// The least time that a counter is waited for. If none has ever risen by then, the switch's are of no use.
 const COUNTER_PATIENCE: Time = ms(400);
 const NUDGES: usize = 256;
+/// How many of a batch's changes are concluded in a turn, however busy that is.
+const LEAST: usize = 32;
 
 struct Batch {
     /// Each with its last request, and once it has been read back, the evidence for it.
-    doubts: Vec<(DoubtId, u64, Option<Evidence>)>,
+    doubts: VecDeque<(DoubtId, u64, Option<Evidence>)>,
     sentinel: Option<u32>,
     is_read: bool,
 }
@@ -67,7 +71,7 @@ impl Switch {
         if now < due || self.reader.is_busy() || answers_due {
             return if now < due { due } else { Time::MAX };
         }
-        let doubts: Vec<_> = waiting.map(|(id, doubt)| (id, doubt.last_seq, None)).collect();
+        let doubts: VecDeque<_> = waiting.map(|(id, doubt)| (id, doubt.last_seq, None)).collect();
         let all = || doubts.iter().filter_map(|&(id, ..)| self.pending.get(id));
         let needs_sentinel = all().any(|doubt| !doubt.overtaken);
         let nudges: Vec<_> = all()
@@ -128,7 +132,7 @@ impl Switch {
         if cx.topology.is_settling(self.dpid, now) {
             return now + ms(20);
         }
-        let Some(batch) = self.fallback.batch.take() else { return Time::MAX };
+        let Some(mut batch) = self.fallback.batch.take() else { return Time::MAX };
         self.fallback.ended = now;
         // A switch that reorders may do the sentinel first, so each change also gets as long as any has taken.
         let lag = (self.pace.lag(now) * 5 / 4).min(cx.settings.barriers.deadline / 2);
@@ -138,7 +142,13 @@ impl Switch {
         } else {
             COUNTER_PATIENCE.max(lag)
         };
-        for (id, seq, evidence) in batch.doubts {
+        for done in 0.. {
+            if done >= LEAST && self.effort.is_spent() {
+                self.fallback.batch = Some(batch);
+                return now;
+            }
+            let Some((id, seq, evidence)) = batch.doubts.pop_front() else { break };
+            self.effort.spend(effort::CHANGE);
             let Some(doubt) = self.pending.get_mut(id).filter(|doubt| doubt.last_seq == seq) else {
                 continue;
             };

@@ -41,6 +41,8 @@ pub struct Flight {
     pub way: Way,
     pub frames: usize,
     pub is_controlled: bool,
+    /// Whether it may have yet to come in at its entrance.
+    pub is_inbound: bool,
     pub sent: Time,
 }
 
@@ -53,9 +55,25 @@ pub struct Flights {
 }
 
 impl Flights {
-    /// Oldest first.
-    pub fn iter(&self) -> impl DoubleEndedIterator<Item = &Flight> {
-        self.flights.iter()
+    /// Those that may have yet to meet the switch's tables and are `recent`, newest first.
+    pub fn inbound(&mut self, recent: impl Fn(Time) -> bool) -> impl Iterator<Item = &mut Flight> {
+        self.flights
+            .iter_mut()
+            .rev()
+            .take_while(move |flight| recent(flight.sent))
+            .filter(|flight| flight.is_inbound)
+    }
+
+    /// Notes that a frame of a round has been through the tables, as has all that came in that way before it.
+    pub fn enter(&mut self, token: Token, round: u16) {
+        let mut flights = self
+            .flights
+            .iter_mut()
+            .rev()
+            .skip_while(|flight| (flight.token, flight.round) != (token, round))
+            .peekable();
+        let entrance = flights.peek().and_then(|flight| flight.way.entrance);
+        flights.filter(|flight| flight.way.entrance == entrance).for_each(|flight| flight.is_inbound = false);
     }
 
     /// When there will be room for more, if nothing comes back.

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::changes::Cause;
 use super::faults::Finding;
 use super::ledger::ends_with_connection;
 use super::readback::Reading;
@@ -88,8 +87,7 @@ fn user_of(rules: &Ruleset, group: GroupId) -> Option<Arc<Rule>> {
 
 impl Switch {
     pub(super) fn take_reading(&mut self, mut reading: Reading, cx: &mut Context<'_>) {
-        let is_first = !self.shadow.is_loaded();
-        if is_first && !cx.settings.observe_only {
+        if !self.shadow.is_loaded() && !cx.settings.observe_only {
             cx.topology.add(self.dpid, !reading.ours.is_empty(), cx.io);
         } else if reading.is_full {
             cx.topology.reconcile(self.dpid, &reading.ours, reading.started, cx.io);
@@ -98,13 +96,7 @@ impl Switch {
             cx.topology.set_ports(self.dpid, ports, cx.io);
         }
         if reading.adopts {
-            self.adopt(&reading, cx);
-            self.finish_load(true, cx);
-            if is_first {
-                self.send_sentinel(cx);
-                self.finish_postponed_drops(cx);
-            }
-            return;
+            return self.begin_adoption(reading, cx);
         }
         if !self.is_certain() {
             return if reading.for_batch {
@@ -121,7 +113,7 @@ impl Switch {
         }
     }
 
-    fn unlisted(&self, reading: &Reading) -> Vec<Arc<Rule>> {
+    pub(super) fn unlisted(&self, reading: &Reading) -> Vec<Arc<Rule>> {
         let unlisted =
             self.ledger.records().filter(|record| reading.is_full && record.listed_in != reading.number);
         let mut rules: Vec<Arc<Rule>> = unlisted.map(|record| Arc::clone(&record.rule)).collect();
@@ -129,7 +121,7 @@ impl Switch {
         rules
     }
 
-    fn group_differences(&self, reading: &Reading) -> Vec<Change> {
+    pub(super) fn group_differences(&self, reading: &Reading) -> Vec<Change> {
         let Some(listed) = reading.groups.all() else { return Vec::new() };
         let mut listed: FxHashMap<GroupId, &Group> = listed.iter().map(|group| (group.id, group)).collect();
         let mut changes = Vec::new();
@@ -150,42 +142,8 @@ impl Switch {
         changes
     }
 
-    /// Makes the shadow what the switch lists, apart from the faults that are known.
-    fn adopt(&mut self, reading: &Reading, cx: &mut Context<'_>) {
-        let now = cx.io.now;
-        let mut changes: Vec<Change> = self.unlisted(reading).into_iter().map(Change::removed).collect();
-
-        changes.extend(reading.extra.keys().map(|key| {
-            let mut rule = Rule::clone(key);
-            self.shadow.share(&mut rule.instructions);
-            Change::Rule { before: self.shadow.rules.get(&rule).cloned(), after: Some(Arc::new(rule)) }
-        }));
-        changes.extend(self.group_differences(reading));
-        for meter in reading.meters.all().into_iter().flatten() {
-            changes.push(Change::Meter {
-                before: self.shadow.rules.meter(meter.id).cloned(),
-                after: Some(Arc::new(meter.clone())),
-            });
-        }
-        changes.retain(|change| {
-            Subject::split(change).is_none_or(|(subject, _, listed)| {
-                !reading.unsettled.contains(&subject)
-                    && !self.belief.deviation(&subject).is_some_and(|(known, _)| known.acts_like(&listed))
-            })
-        });
-        changes.iter().for_each(|change| self.shadow.rules.apply(change));
-        self.follow(&changes, self.shadow.load_cause().map_or(Cause::Fact, Cause::Request), cx);
-        for rule in changes
-            .iter()
-            .filter_map(|change| if let Change::Rule { after, .. } = change { after.as_ref() } else { None })
-        {
-            let (age, packets) = reading.extra.get(&RuleKey::of(rule)).copied().unwrap_or_default();
-            self.note_found(rule, age, packets, reading.number, now);
-        }
-    }
-
     /// Fills in the record of a rule that was first seen in a listing.
-    fn note_found(&mut self, rule: &Arc<Rule>, age: Time, packets: u64, number: u32, now: Time) {
+    pub(super) fn note_found(&mut self, rule: &Arc<Rule>, age: Time, packets: u64, number: u32, now: Time) {
         let is_learned = self.ledger.switch_learns(rule.table);
         let Some(record) = self.ledger.get_mut(rule) else { return };
         record.set_age(age, now);
@@ -193,12 +151,6 @@ impl Switch {
         record.counter.packets = Some(packets);
         record.is_learned = is_learned;
         self.ledger.credit(rule, Evidence::Readback, now);
-    }
-
-    pub(super) fn finish_load(&mut self, succeeded: bool, cx: &mut Context<'_>) {
-        for (seq, changes) in self.shadow.finish_load(succeeded) {
-            self.follow(&changes, Cause::Request(seq), cx);
-        }
     }
 
     /// Takes the switch's spelling of new rules that have parts which we cannot compare.

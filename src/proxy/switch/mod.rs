@@ -13,9 +13,11 @@
 //! | `pending`, `confirm`, `fallback`, `sentinel`, `postpone`, `receipts` | Confirming changes. |
 //! | `sweep` | Probing every rule in turn. |
 //! | `readback`, `listing` | Reading the tables, and comparing them with the shadow. |
+//! | `adoption` | Making the shadow what the switch lists. |
 //! | `inquiry`, `verdict` | Finding the one rule to blame for a failed probe. |
 //! | `faults` | Raising, clearing and repairing faults. |
 
+mod adoption;
 mod assess;
 mod backlog;
 mod belief;
@@ -150,10 +152,12 @@ impl Switch {
 
     /// Does whatever is due, and returns when more will be.
     pub fn tend(&mut self, cx: &mut Context<'_>) -> Time {
+        self.effort.begin(cx.io.turn);
         self.follow_site(cx);
         // The answers come first, since the end of a load lets the backlog move.
         let turns = [
             self.take_answers(cx),
+            self.tend_adoption(cx),
             self.tend_backlog(cx),
             self.shadow.tend(cx.io.now, cx.settings.limits.rules),
         ];

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::adoption::Adoption;
 use super::ledger::{group_weight, rule_weight};
 use super::listing::{lists_group, lists_instructions};
 use super::{Context, Setback, Switch, effort};
@@ -66,6 +67,8 @@ pub struct Reading {
     unread: VecDeque<Box<[u8]>>,
     unread_bytes: usize,
     taken: usize,
+    /// The last turn that brought part of a long answer. The rest is ahead of messages that wait to be relayed.
+    grew: u64,
     /// What the lists so far count for against the rule limit.
     weight: usize,
     pub groups: Parts<Group>,
@@ -103,6 +106,7 @@ impl Reading {
 #[derive(Default)]
 pub struct Reader {
     reading: Option<Reading>,
+    pub adoption: Option<Adoption>,
     count: u32,
     /// When the next read of everything is due, and when the last began and ended.
     due: Time,
@@ -118,12 +122,14 @@ pub struct Reader {
 
 impl Reader {
     pub fn is_busy(&self) -> bool {
-        self.reading.is_some()
+        self.reading.is_some() || self.adoption.is_some()
     }
 
     pub fn unsettle(&mut self, subject: &Subject) {
         if let Some(reading) = self.reading.as_mut().filter(|reading| reading.is_full) {
             reading.unsettled.insert(subject.clone());
+        } else if let Some(adoption) = &mut self.adoption {
+            adoption.unsettled.insert(subject.clone());
         }
     }
 
@@ -175,7 +181,7 @@ impl Switch {
         let rested = self.reader.last_ended
             + PAUSE.max(self.reader.last_ended.saturating_sub(self.reader.last_started));
         let due = match () {
-            () if !self.backlog.is_empty() => Time::MAX,
+            () if !self.backlog.is_empty() || self.reader.is_busy() => Time::MAX,
             () if self.shadow.wants_load() => {
                 if self.reader.count == 0 {
                     now
@@ -246,6 +252,7 @@ impl Switch {
             unread: VecDeque::new(),
             unread_bytes: 0,
             taken: 0,
+            grew: 0,
             weight: 0,
             groups,
             meters,
@@ -280,6 +287,9 @@ impl Switch {
     /// Takes the switch's answer to one of a read-back's requests.
     pub fn read_answer(&mut self, frame: Frame<'_>, cx: &mut Context<'_>) {
         let Some(reading) = &mut self.reader.reading else { return };
+        if Multipart::read(frame).is_ok_and(|part| part.more) {
+            reading.grew = cx.io.turn;
+        }
         reading.unread.push_back(frame.bytes().into());
         reading.unread_bytes += size_of::<Box<[u8]>>() + frame.bytes().len();
         if reading.unread_bytes > UNREAD_BYTES && !reading.adopts {
@@ -293,9 +303,9 @@ impl Switch {
     /// Deals with a turn's worth of answers, and returns when there are more.
     pub(super) fn take_answers(&mut self, cx: &mut Context<'_>) -> Time {
         while let Some(reading) = self.reader.reading.as_ref().filter(|reading| !reading.unread.is_empty()) {
-            let most = self.effort.left(cx.io) / effort::LISTED;
+            let most = self.effort.left() / effort::LISTED;
             // A switch may list changes that were sent after the request, so those have to be known first.
-            if most == 0 || !reading.adopts && !self.backlog.is_empty() {
+            if most == 0 || reading.grew == cx.io.turn || !reading.adopts && !self.backlog.is_empty() {
                 return cx.io.now;
             }
             self.take_part(most, cx);
@@ -311,14 +321,14 @@ impl Switch {
         let (now, xid) = (cx.io.now, frame.xid());
         let part = Multipart::read(frame).ok().filter(|_| frame.kind() == Kind::MULTIPART_REPLY);
         let mut readable = true;
-        self.effort.spend(effort::LISTED, cx.io);
+        self.effort.spend(effort::LISTED);
         if reading.awaited.contains(&xid) {
             let flows = part
                 .filter(|part| part.kind == multipart_type::FLOW)
                 .and_then(|part| part.flow_entries().ok());
             let rest = flows.as_ref().map_or(&[][..], |flows| &flows[reading.taken..]);
             let (these, later) = rest.split_at(most.min(rest.len()));
-            self.effort.spend(effort::LISTED * these.len(), cx.io);
+            self.effort.spend(effort::LISTED * these.len());
             readable = flows.is_some()
                 && these.iter().all(|entry| {
                     FlowStats::read(entry).map(|stats| self.note_listed(stats, &mut reading, now)).is_ok()

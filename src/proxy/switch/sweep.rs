@@ -41,37 +41,51 @@ struct Cursor<T> {
     probes: BTreeMap<RuleKey, T>,
     /// The last one taken in this pass.
     at: Option<RuleKey>,
+    /// Whether there is none after it.
+    is_over: bool,
     /// When this pass began, and the one before it.
     began: [Option<Time>; 2],
 }
 
 impl<T> Default for Cursor<T> {
     fn default() -> Self {
-        Cursor { probes: BTreeMap::new(), at: None, began: [None; 2] }
+        Cursor { probes: BTreeMap::new(), at: None, is_over: false, began: [None; 2] }
     }
 }
 
 impl<T> Cursor<T> {
-    fn peek(&self) -> Option<(&RuleKey, &T)> {
-        self.probes
-            .range((Bound::Unbounded, self.at.as_ref().map_or(Bound::Unbounded, Bound::Excluded)))
-            .next_back()
+    fn insert(&mut self, key: RuleKey, probe: T) {
+        self.probes.insert(key, probe);
+        self.move_to(self.at.clone());
+    }
+
+    fn remove(&mut self, key: &RuleKey) {
+        if self.probes.remove(key).is_some() {
+            self.move_to(self.at.clone());
+        }
+    }
+
+    fn move_to(&mut self, at: Option<RuleKey>) {
+        self.is_over =
+            at.as_ref().zip(self.probes.first_key_value()).is_some_and(|(at, (first, _))| at <= first);
+        self.at = at;
     }
 
     fn due(&self, least: Time) -> Time {
-        match (self.probes.first_key_value(), &self.at, self.began[0]) {
-            (None, ..) => Time::MAX,
-            (Some((first, _)), Some(at), Some(began)) if at <= first => began + least,
+        match self.began[0] {
+            _ if self.probes.is_empty() => Time::MAX,
+            Some(began) if self.is_over => began + least,
             _ => Time::ZERO,
         }
     }
 
     /// The next probe, starting a new pass if need be.
     fn next(&mut self, now: Time) -> Option<(RuleKey, &T)> {
-        if self.at.is_none() || self.peek().is_none() {
-            (self.at, self.began) = (None, [Some(now), self.began[0]]);
+        if self.at.is_none() || self.is_over {
+            (self.at, self.is_over, self.began) = (None, false, [Some(now), self.began[0]]);
         }
-        self.peek().map(|(key, probe)| (key.clone(), probe))
+        let end = self.at.as_ref().map_or(Bound::Unbounded, Bound::Excluded);
+        self.probes.range((Bound::Unbounded, end)).next_back().map(|(key, probe)| (key.clone(), probe))
     }
 }
 
@@ -101,8 +115,8 @@ impl Sweep {
     }
 
     pub fn forget(&mut self, rule: &RuleKey) {
-        self.main.probes.remove(rule);
-        self.side.probes.remove(rule);
+        self.main.remove(rule);
+        self.side.remove(rule);
     }
 
     pub fn due(&self, cx: &Context<'_>) -> Time {
@@ -121,7 +135,10 @@ impl Switch {
         let key = RuleKey::of(&record.rule);
         self.sweep.forget(&key);
         record.reason = match plan.probe {
-            Ok(probe) => self.sweep.main.probes.insert(key.clone(), probe).and(None),
+            Ok(probe) => {
+                self.sweep.main.insert(key.clone(), probe);
+                None
+            }
             Err(why) => Some(Box::new(Reason::Planner(why))),
         };
         // A rule with an idle timeout is probed only as it is added, and that evidence stands, with its age.
@@ -131,7 +148,7 @@ impl Switch {
         let order = plan.order.into_iter().map(|(lower, probe)| (Some(lower), probe));
         let side: Box<[SideProbe]> = order.chain(plan.counter.map(|probe| (None, probe))).collect();
         if !side.is_empty() {
-            self.sweep.side.probes.insert(key, side);
+            self.sweep.side.insert(key, side);
         }
     }
 
@@ -165,14 +182,18 @@ impl Switch {
             let earned = spare.clamp(SIDE_SHARES.0, SIDE_SHARES.1) - f64::from(u8::from(on_side));
             sweep.side_credit = (sweep.side_credit + earned).clamp(0.0, 2.0);
             if !on_side {
-                sweep.main.at = Some(key);
+                sweep.main.move_to(Some(key));
             } else if sweep.side_sent + 1 < count {
                 sweep.side_sent += 1;
             } else {
-                (sweep.side.at, sweep.side_sent) = (Some(key), 0);
+                sweep.side.move_to(Some(key));
+                sweep.side_sent = 0;
             }
             if started {
                 return true;
+            } else if self.effort.is_spent() {
+                self.sweep.rests_until = now + ms(1);
+                return false;
             }
         }
         self.sweep.rests_until = now + TICK;
@@ -191,6 +212,7 @@ impl Switch {
         let Some(rule) = self.believed().get(key).cloned() else { return Ok(false) };
         if !on_side && self.sweep.busy.contains_key(key)
             || self.inquiry.suspects(key)
+            || self.pending.id_of(&Subject::Rule(key.clone())).is_some()
             || self.belief.deviation(&Subject::Rule(key.clone())).is_some()
         {
             return Ok(false);

@@ -284,6 +284,9 @@ impl Switch {
             && trial.check.entry == Entry::Wire
             && let Some(peer) = cx.topology.peer(End { dpid: self.dpid, port: trial.check.header.in_port() })
         {
+            if role == INGRESS {
+                self.trials.flights.enter(token, round);
+            }
             cx.topology.note_crossing(peer);
         }
         let exit = Way::of(&trial.check).exit;
