@@ -202,6 +202,15 @@ impl World {
             }
             // Left unsettled, so that the next message finds this one still in flight.
             (10, _) => return self.feed(at, Side::Controller, &message),
+            // More than the shadow takes in one turn, so that what follows finds a backlog.
+            (11, _) if message.len() < 256 => {
+                let mut burst = message.repeat(80);
+                // In a FlowMod, this is the low byte of the priority.
+                for (copy, number) in burst.chunks_mut(message.len()).zip(0..) {
+                    copy.iter_mut().skip(31).take(1).for_each(|byte| *byte ^= number % 8);
+                }
+                return self.feed(at, Side::Controller, &burst);
+            }
             _ => self.feed(at, Side::Controller, &message),
         }
         self.settle();

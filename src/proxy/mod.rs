@@ -98,7 +98,11 @@ impl Proxy {
 
     pub fn handle_report(&mut self, report: Report, now: Time) {
         self.io.advance(now);
-        self.with_switch(report.dpid(), |switch, cx| switch.handle_report(report, cx));
+        // Reports come in runs, and one turn for the switch does for them all.
+        let dpid = report.dpid();
+        if self.consult(dpid, |switch, cx| switch.handle_report(report, cx)).is_some() {
+            self.io.wake(Timer::Switch(dpid), self.io.now);
+        }
         self.run_timers();
     }
 

@@ -25,18 +25,16 @@ pub struct FlowModHead {
     pub table: TableId,
     pub command: Command,
     pub priority: u16,
-    pub flags: u16,
 }
 
 impl FlowModHead {
     #[inline]
     pub fn peek(frame: Frame<'_>) -> Option<Self> {
-        let body = frame.body().first_chunk::<38>().filter(|_| frame.kind() == Kind::FLOW_MOD)?;
+        let body = frame.body().first_chunk::<24>().filter(|_| frame.kind() == Kind::FLOW_MOD)?;
         Some(FlowModHead {
             table: TableId(body[16]),
             command: *COMMANDS.get(usize::from(body[17]))?,
             priority: u16::from_be_bytes([body[22], body[23]]),
-            flags: u16::from_be_bytes([body[36], body[37]]),
         })
     }
 }

@@ -18,11 +18,6 @@ fn burst(bed: &mut Testbed, rules: &[Rule]) {
     assert!(bed.run_until(ms(1), |bed| bed.switch(0).listed().get(last).is_some()));
 }
 
-/// Each of the planner's reports gives a switch a turn, and so would shorten the time that the backlog lasts.
-fn slow_planner(bed: &mut Testbed) {
-    bed.planning = ms(2)..=ms(4);
-}
-
 fn is_behind(bed: &mut Testbed, rules: usize) -> bool {
     bed.status(0).rules < rules
 }
@@ -49,7 +44,7 @@ fn no_probe_follows_a_change_that_the_shadow_has_yet_to_take_in() {
     let mut bed = Testbed::ring_with(honest(), |settings| settings.probes.rate = 5000);
     bed.install(0, &routes(0..600, 2));
     bed.run(ms(300));
-    bed.planning = ms(50)..=ms(50);
+
     // The change that matters comes last, behind many that change nothing.
     let mut rules = vec![rule("table=1,actions=drop"); 8000];
     rules.push(rule("priority=200,ip,actions=output:1"));
@@ -87,7 +82,7 @@ fn the_shadow_follows_bursts_of_random_requests_and_their_rejections() {
         let picky = Profile { top_priority, capacity: 30, ..Profile::honest() };
         let network = Network::ring(seed, [picky, Profile::honest()]);
         let mut bed = Testbed::new(seed, network, Some(Settings::default())).started();
-        slow_planner(&mut bed);
+
         for _ in 0..3 {
             (0..rng.usize(200..1500)).for_each(|_| _ = bed.controller(0).send(&random_request(&mut rng)));
             bed.run(ms(rng.u64(..20)));
@@ -104,7 +99,7 @@ fn the_shadow_follows_bursts_of_random_requests_and_their_rejections() {
 fn a_request_refused_before_it_is_shadowed_leaves_no_trace() {
     let picky = Profile { top_priority: 100, ..Profile::honest() };
     let mut bed = Testbed::ring_with([picky], |settings| settings.barriers.acknowledge_rules = true);
-    slow_planner(&mut bed);
+
     let too_high = rule("priority=101,arp,actions=output:1");
     routes(0..1500, 1).iter().for_each(|rule| _ = bed.controller(0).add(rule));
     let refused = bed.controller(0).add(&too_high);
@@ -154,7 +149,7 @@ fn rules_that_expire_before_they_are_shadowed_are_no_fault() {
 #[test]
 fn a_second_controller_that_leaves_in_mid_burst_leaves_the_shadow_right() {
     let mut bed = Testbed::ring(triangle(Profile { capacity: 600, ..Profile::honest() }));
-    slow_planner(&mut bed);
+
     let second = bed.connect(0, 1, 0);
     bed.run(ms(50));
     routes(0..800, 2).iter().for_each(|rule| _ = bed.controller(second).add(rule));

@@ -12,11 +12,14 @@ use super::request::Request;
 use super::{Context, Switch, effort};
 use crate::model::{Change, Command, TableId};
 use crate::proxy::io::Io;
-use crate::proxy::{ChannelId, Time};
+use crate::proxy::{ChannelId, Time, ms};
 use crate::wire::{FlowModHead, Frame};
 
 /// Past this many bytes in all backlogs, requests are shadowed as they come, which slows their sender down.
 const ALL_BYTES: usize = 32 << 20;
+/// This many requests at once are a burst, which has ended when no more have come for this long.
+const BURST: usize = 32;
+const LULL: Time = ms(2);
 
 /// Where a request came from.
 #[derive(Clone, Copy)]
@@ -47,8 +50,10 @@ pub struct Backlog {
     changes: VecDeque<(Change, Origin, bool)>,
     /// For each channel, the last of its requests that the switch has dealt with.
     acked: Vec<(ChannelId, u64)>,
-    /// The last turn that brought a request.
-    grew: u64,
+    /// The last turn that brought requests, and how many.
+    brought: (u64, usize),
+    /// When a burst is taken to have ended, unless more of it comes.
+    lull: Time,
 }
 
 impl Backlog {
@@ -96,7 +101,11 @@ impl Switch {
         let most = cx.io.backlog_bytes.max(ALL_BYTES);
         cx.io.backlog_bytes += waiting.size();
         self.backlog.requests.push_back(waiting);
-        self.backlog.grew = cx.io.turn;
+        let (turn, count) = self.backlog.brought;
+        self.backlog.brought = (cx.io.turn, if turn == cx.io.turn { count + 1 } else { 1 });
+        if self.backlog.brought.1 >= BURST {
+            self.backlog.lull = origin.sent + LULL;
+        }
         while cx.io.backlog_bytes > most && self.work_off_one(cx) {}
     }
 
@@ -106,9 +115,12 @@ impl Switch {
         if self.backlog.is_empty() || self.shadow.is_loading() {
             return Time::MAX;
         }
-        // The rest of a burst may be waiting to be relayed.
-        if self.backlog.grew == cx.io.turn && 2 * effort::CHANGE * self.backlog.len() > self.effort.left() {
-            return cx.io.now;
+        if let Some(Waiting { origin, .. }) = self.backlog.requests.front()
+            && !self.pending.is_awaited(origin.seq)
+            && let start = self.backlog.lull.min(origin.sent + effort::DELAY)
+            && cx.io.now < start
+        {
+            return start;
         }
         while !self.backlog.is_empty() && !self.effort.is_spent() {
             self.effort.spend(effort::CHANGE);

@@ -28,6 +28,9 @@ impl Switch {
                 break;
             }
             self.send_next(true, cx);
+            if self.effort.is_overspent() {
+                return now;
+            }
         }
         // Measurements and the sweep take turns, so that neither starves the other.
         let mut sweep_at = self.sweep.due(cx);
@@ -47,6 +50,9 @@ impl Switch {
                 self.send_next(false, cx);
             }
             sweep_at = self.sweep.due(cx);
+            if self.effort.is_overspent() {
+                return now;
+            }
         }
         next.min(on_tick(sweep_at)).min(self.trials.timers.first().map_or(Time::MAX, |&(due, _)| due))
     }

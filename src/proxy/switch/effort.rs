@@ -4,7 +4,13 @@
 
 use std::cell::Cell;
 
+use crate::proxy::{Time, ms};
+
 const A_TURN: usize = 256;
+
+/// While a burst is still coming in, messages behind it wait to be relayed. Work on it is put off until a lull,
+/// but for no longer than this.
+pub const DELAY: Time = ms(50);
 
 /// Taking a request into the shadow, following one of its changes, or ending the doubt about one.
 pub const CHANGE: usize = 2;
@@ -40,5 +46,10 @@ impl Effort {
 
     pub fn is_spent(&self) -> bool {
         self.left() == 0
+    }
+
+    /// Sending comes last in a turn, and has a turn's worth of its own.
+    pub fn is_overspent(&self) -> bool {
+        self.spent.get() >= 2 * A_TURN
     }
 }

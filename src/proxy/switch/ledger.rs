@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use indexmap::IndexMap;
+use rustc_hash::FxBuildHasher;
 
 use crate::model::{Action, Change, Group, Opaque, Rule, RuleKey, TableId};
 use crate::probe::NoProbe;
@@ -95,7 +96,8 @@ impl Record {
 
 #[derive(Default)]
 pub struct Ledger {
-    records: FxHashMap<RuleKey, Record>,
+    /// A plain hash map would move every record when it grew, and stall the relay.
+    records: IndexMap<RuleKey, Record, FxBuildHasher>,
     counts: [usize; 5],
     weight: usize,
     /// For each table, how many actions add rules to it.
@@ -201,7 +203,7 @@ impl Ledger {
     }
 
     fn note_rule(&mut self, before: Option<&Arc<Rule>>, after: Option<&Arc<Rule>>, now: Time) {
-        let old = before.and_then(|rule| self.records.remove(&RuleKey::of(rule)));
+        let old = before.and_then(|rule| self.records.swap_remove(&RuleKey::of(rule)));
         old.iter().for_each(|old| self.counts[old.evidence as usize] -= 1);
         let Some(rule) = after.cloned() else { return };
         let fresh = |counter| Record {

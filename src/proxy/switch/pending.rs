@@ -6,7 +6,8 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use indexmap::IndexMap;
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 
 use super::Context;
 use crate::model::{Header, Rule, Ruleset, TableId};
@@ -109,7 +110,7 @@ pub struct Failure {
 #[derive(Default)]
 pub struct Pending {
     doubts: BTreeMap<DoubtId, Doubt>,
-    ids: FxHashMap<Subject, DoubtId>,
+    ids: IndexMap<Subject, DoubtId, FxBuildHasher>,
     stages: [BTreeSet<DoubtId>; 6],
     /// The doubted entries, present or not, indexed by match.
     entries: Ruleset,
@@ -153,7 +154,12 @@ impl Pending {
     }
 
     pub fn is_urgent(&self, id: DoubtId) -> bool {
-        id.seq <= self.urgent_through
+        self.is_awaited(id.seq)
+    }
+
+    /// Whether something is waiting for a request to be confirmed.
+    pub fn is_awaited(&self, seq: u64) -> bool {
+        seq <= self.urgent_through
     }
 
     pub fn insert(&mut self, id: DoubtId, doubt: Doubt) {
@@ -170,7 +176,7 @@ impl Pending {
         if let Subject::Rule(key) = &doubt.subject {
             self.entries.remove(key);
         }
-        self.ids.remove(&doubt.subject);
+        self.ids.swap_remove(&doubt.subject);
         self.stages[doubt.stage as usize].remove(&id);
         if self.ids.is_empty() {
             self.ids.shrink_to(16);

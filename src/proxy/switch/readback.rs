@@ -67,8 +67,8 @@ pub struct Reading {
     unread: VecDeque<Box<[u8]>>,
     unread_bytes: usize,
     taken: usize,
-    /// The last turn that brought part of a long answer. The rest is ahead of messages that wait to be relayed.
-    grew: u64,
+    /// Set while more parts of an answer are to come, to when those so far will wait no longer.
+    gathers_until: Option<Time>,
     /// What the lists so far count for against the rule limit.
     weight: usize,
     pub groups: Parts<Group>,
@@ -252,7 +252,7 @@ impl Switch {
             unread: VecDeque::new(),
             unread_bytes: 0,
             taken: 0,
-            grew: 0,
+            gathers_until: None,
             weight: 0,
             groups,
             meters,
@@ -287,9 +287,8 @@ impl Switch {
     /// Takes the switch's answer to one of a read-back's requests.
     pub fn read_answer(&mut self, frame: Frame<'_>, cx: &mut Context<'_>) {
         let Some(reading) = &mut self.reader.reading else { return };
-        if Multipart::read(frame).is_ok_and(|part| part.more) {
-            reading.grew = cx.io.turn;
-        }
+        let until = reading.gathers_until.unwrap_or(cx.io.now + effort::DELAY);
+        reading.gathers_until = Multipart::read(frame).is_ok_and(|part| part.more).then_some(until);
         reading.unread.push_back(frame.bytes().into());
         reading.unread_bytes += size_of::<Box<[u8]>>() + frame.bytes().len();
         if reading.unread_bytes > UNREAD_BYTES && !reading.adopts {
@@ -303,9 +302,12 @@ impl Switch {
     /// Deals with a turn's worth of answers, and returns when there are more.
     pub(super) fn take_answers(&mut self, cx: &mut Context<'_>) -> Time {
         while let Some(reading) = self.reader.reading.as_ref().filter(|reading| !reading.unread.is_empty()) {
+            if let Some(until) = reading.gathers_until.filter(|&until| cx.io.now < until) {
+                return until;
+            }
             let most = self.effort.left() / effort::LISTED;
             // A switch may list changes that were sent after the request, so those have to be known first.
-            if most == 0 || reading.grew == cx.io.turn || !reading.adopts && !self.backlog.is_empty() {
+            if most == 0 || !reading.adopts && !self.backlog.is_empty() {
                 return cx.io.now;
             }
             self.take_part(most, cx);
