@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
+use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
@@ -9,6 +10,9 @@ use crate::proxy::{Job, Planner, Report};
 
 /// A planner waits once it is this far ahead of the relay.
 const REPORTS: usize = 256;
+/// How long a planner runs before it lets a waiting thread have its core. Left to itself, the kernel may keep the
+/// relay thread or a controller waiting for a whole tick of 4 ms.
+const SLICE: Duration = Duration::from_micros(200);
 
 /// One planner for probes, which barriers wait on, and one for comparisons, which may take seconds. The
 /// threads end soon after this is dropped.
@@ -38,13 +42,22 @@ impl Planners {
 }
 
 fn plan(jobs: &Receiver<Job>, reports: &mpsc::Sender<Report>) -> Option<()> {
-    let mut planner = Planner::default();
+    let (mut planner, mut since) = (Planner::default(), Instant::now());
+    let mut pause = || {
+        if since.elapsed() >= SLICE {
+            std::thread::yield_now();
+            since = Instant::now();
+        }
+    };
     loop {
         match jobs.try_recv() {
             Ok(job) => planner.handle_job(job),
             Err(TryRecvError::Disconnected) => return None,
-            Err(TryRecvError::Empty) => match planner.poll_report() {
-                Some(report) => reports.blocking_send(report).ok()?,
+            Err(TryRecvError::Empty) => match planner.poll_report_pausing(&mut pause) {
+                Some(report) => {
+                    reports.blocking_send(report).ok()?;
+                    pause();
+                }
                 None => planner.handle_job(jobs.recv().ok()?),
             },
         }

@@ -130,6 +130,11 @@ impl Planner {
 
     /// Does one turn's work. `None` means that there is nothing to do until the next job.
     pub fn poll_report(&mut self) -> Option<Report> {
+        self.poll_report_pausing(&mut || ())
+    }
+
+    /// The same, calling `pause` between the steps of the turn.
+    pub fn poll_report_pausing(&mut self, pause: &mut dyn FnMut()) -> Option<Report> {
         if let Some((client, comparison)) = self.comparisons.pop_front() {
             let news =
                 catch_unwind(AssertUnwindSafe(|| comparison.run())).map_or(News::Panicked, News::Compared);
@@ -141,7 +146,8 @@ impl Planner {
                 || self.turns.is_multiple_of(PLANS_EVERY) && !self.planning.is_empty();
             let client = if plans { self.planning.pop_front() } else { self.with_tasks.pop_front() }?;
             let Some(desk) = self.desks.get_mut(&client) else { continue };
-            let Ok(news) = catch_unwind(AssertUnwindSafe(|| if plans { desk.plan() } else { desk.work() }))
+            let Ok(news) =
+                catch_unwind(AssertUnwindSafe(|| if plans { desk.plan(pause) } else { desk.work(pause) }))
             else {
                 self.desks.remove(&client);
                 return Some(Report { client, news: News::Panicked });
@@ -161,7 +167,7 @@ impl Planner {
 }
 
 impl Desk {
-    fn work(&mut self) -> Option<News> {
+    fn work(&mut self, pause: &mut dyn FnMut()) -> Option<News> {
         Some(match self.tasks.pop_front()? {
             Task::Update { site, mut versions } => {
                 if let Some(site) = site {
@@ -169,6 +175,7 @@ impl Desk {
                 }
                 for (subject, version) in versions.drain(versions.len().saturating_sub(CHANGES_A_TURN)..) {
                     self.engine.apply(&subject.change_in(self.engine.rules(), &version));
+                    pause();
                 }
                 if versions.is_empty() {
                     return Some(News::Updated);
@@ -187,12 +194,13 @@ impl Desk {
         })
     }
 
-    fn plan(&mut self) -> Option<News> {
+    fn plan(&mut self, pause: &mut dyn FnMut()) -> Option<News> {
         let mut plans = Vec::new();
         while plans.len() < PLANS_A_TURN
             && let Some(rule) = self.engine.next_stale()
         {
             let plan = self.engine.plan(&rule);
+            pause();
             plans.push(Planned {
                 rule,
                 probe: plan.probe.map(|header| Packed::new(&header)),
