@@ -78,8 +78,11 @@ impl Socket {
                 let start = relay.now();
                 relay.proxy.handle_bytes(channel, self.side, &relay.buffer[..size], start);
                 let took = relay.now() - start;
-                let growth = TURN.div_duration_f32(took).min(8.0);
-                self.read_size = ((size as f32 * growth) as usize).clamp(LEAST_READ, MOST_READ);
+                // A short read that took no time says nothing against long ones.
+                if took > TURN || size == self.read_size {
+                    let growth = TURN.div_duration_f32(took).min(8.0);
+                    self.read_size = ((size as f32 * growth) as usize).clamp(LEAST_READ, MOST_READ);
+                }
                 return Some(took);
             }
             Poll::Pending if !self.write_failed => return None,

@@ -82,7 +82,13 @@ impl Markers {
     /// Whether a frame looks marked, by us or by an earlier process. This is the relay's quick test.
     #[inline]
     pub fn resembles(&self, frame: &[u8]) -> bool {
-        self.magic.find(&frame[..frame.len().min(SEARCHED)]).is_some()
+        self.first_semblance(&frame[..frame.len().min(SEARCHED)]).is_some()
+    }
+
+    /// Where the first thing that looks like a marker starts.
+    #[inline]
+    pub fn first_semblance(&self, bytes: &[u8]) -> Option<usize> {
+        self.magic.find(bytes)
     }
 }
 

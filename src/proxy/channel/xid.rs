@@ -63,40 +63,69 @@ pub struct Sent {
 
 #[derive(Default)]
 pub struct Xids {
-    ring: VecDeque<Sent>,
+    originals: VecDeque<Xid>,
+    /// By position. The messages of a flood have none, which keeps the ring small.
+    purposes: VecDeque<(u64, Purpose)>,
     /// How many messages came before the first in the ring.
     base: u64,
     own: u32,
 }
 
+fn shrink<T>(ring: &mut VecDeque<T>) {
+    if ring.capacity() > 32 * ring.len().max(64) {
+        ring.shrink_to(2 * ring.len());
+    }
+}
+
 impl Xids {
     /// How many of the controller's messages have been mapped.
     pub fn position(&self) -> u64 {
-        self.base + self.ring.len() as u64
+        self.base + self.originals.len() as u64
     }
 
     #[inline]
     pub fn map(&mut self, original: Xid, purpose: Purpose) -> Xid {
-        if self.ring.len() == MOST {
-            self.forget_before(self.base + 1);
+        self.purposes.push_back((self.position(), purpose));
+        self.map_plain(original)
+    }
+
+    /// Maps a message whose purpose is plain, and will stay so.
+    #[inline]
+    pub fn map_plain(&mut self, original: Xid) -> Xid {
+        if self.originals.len() == MOST {
+            self.forget_before(self.base + 1024);
         }
         let xid = Xid((self.position() % MAPPED) as u32 + 1);
-        self.ring.push_back(Sent { original, purpose });
+        self.originals.push_back(original);
         xid
     }
 
-    pub fn get(&mut self, xid: Xid) -> Option<&mut Sent> {
+    /// A message's original xid, and its place among the purposes if it has one.
+    fn find(&self, xid: Xid) -> Option<(Xid, Option<usize>)> {
         let number = u64::from(xid.0).checked_sub(1).filter(|&number| number < MAPPED)?;
-        self.ring.get_mut(((number + MAPPED - self.base % MAPPED) % MAPPED) as usize)
+        let offset = (number + MAPPED - self.base % MAPPED) % MAPPED;
+        let original = *self.originals.get(offset as usize)?;
+        Some((original, self.purposes.binary_search_by_key(&(self.base + offset), |&(at, _)| at).ok()))
+    }
+
+    pub fn get(&self, xid: Xid) -> Option<Sent> {
+        let (original, at) = self.find(xid)?;
+        Some(Sent { original, purpose: at.map_or(Purpose::Plain, |at| self.purposes[at].1) })
+    }
+
+    pub fn set_purpose(&mut self, xid: Xid, purpose: Purpose) {
+        if let Some((_, Some(at))) = self.find(xid) {
+            self.purposes[at].1 = purpose;
+        }
     }
 
     pub fn forget_before(&mut self, position: u64) {
-        let count = (position.saturating_sub(self.base) as usize).min(self.ring.len());
-        self.ring.drain(..count);
+        let count = (position.saturating_sub(self.base) as usize).min(self.originals.len());
+        self.originals.drain(..count);
         self.base += count as u64;
-        if self.ring.capacity() > 32 * self.ring.len().max(64) {
-            self.ring.shrink_to(2 * self.ring.len());
-        }
+        self.purposes.drain(..self.purposes.partition_point(|&(at, _)| at < self.base));
+        shrink(&mut self.originals);
+        shrink(&mut self.purposes);
     }
 
     pub fn own(&mut self, purpose: Own) -> Xid {
@@ -119,5 +148,22 @@ mod tests {
         assert_eq!(restored, [None, Some(101), Some(102), Some(103)]);
         assert!(xids.get(Xid(0)).is_none() && mapped.iter().all(|&xid| Own::of(xid).is_none()));
         assert_eq!(Own::of(xids.own(Own::Read)), Some(Own::Read));
+    }
+
+    #[test]
+    fn purposes_keep_to_their_messages_among_plain_ones() {
+        let mut xids = Xids::default();
+        let map = |n: u32| {
+            if n % 3 == 0 { xids.map(Xid(n), Purpose::Change(n.into())) } else { xids.map_plain(Xid(n)) }
+        };
+        let mapped: Vec<Xid> = (0..8).map(map).collect();
+        xids.forget_before(2);
+        xids.set_purpose(mapped[6], Purpose::Answered);
+        let purposes: Vec<_> = mapped.iter().map(|&xid| xids.get(xid).map(|sent| sent.purpose)).collect();
+        let plain = Some(Purpose::Plain);
+        assert_eq!(
+            purposes,
+            [None, None, plain, Some(Purpose::Change(3)), plain, plain, Some(Purpose::Answered), plain]
+        );
     }
 }

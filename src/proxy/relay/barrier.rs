@@ -180,9 +180,7 @@ impl Proxy {
     fn answer_barrier(&mut self, id: ChannelId, dpid: Dpid, instead: Option<Message>) {
         let Some(channel) = self.io.channel(id) else { return };
         let Some(barrier) = channel.barriers.pop_front() else { return };
-        if let Some(sent) = channel.xids.get(barrier.xid) {
-            sent.purpose = Purpose::Answered;
-        }
+        channel.xids.set_purpose(barrier.xid, Purpose::Answered);
         let output = channel.output(Side::Controller);
         match (instead, barrier.reply) {
             (None, Some(reply)) => output.extend(reply),

@@ -93,9 +93,7 @@ impl Proxy {
                 // All parts of one request share an xid.
                 let xid = match channel.continuing {
                     Some((original, xid)) if original == frame.xid() => {
-                        if let Some(sent) = channel.xids.get(xid) {
-                            sent.purpose = purpose;
-                        }
+                        channel.xids.set_purpose(xid, purpose);
                         channel.continuing = None;
                         xid
                     }

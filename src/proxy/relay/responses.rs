@@ -99,7 +99,7 @@ impl Proxy {
     fn answer(&mut self, id: ChannelId, frame: Frame<'_>) -> bool {
         let Some(channel) = self.io.channel(id) else { return true };
         let own = Own::of(frame.xid()).filter(|_| frame.kind() != Kind::EXPERIMENTER);
-        let sent = channel.xids.get(frame.xid()).map(|sent| *sent);
+        let sent = channel.xids.get(frame.xid());
         match (own, sent) {
             (Some(_), _) => {}
             (None, Some(sent)) => self.pass_answer(id, frame, sent),

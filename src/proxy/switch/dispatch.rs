@@ -37,7 +37,11 @@ impl Switch {
         while sweep_at <= now || !self.trials.queues[0].is_empty() {
             let ready = self.may_send_at(false, cx);
             if ready > now {
-                sweep_at = ready;
+                if let Some(next) = self.pace.next_batch(cx) {
+                    self.sweep.rest_until(next);
+                }
+                sweep_at =
+                    if self.trials.queues[0].is_empty() { self.sweep.due(cx).max(ready) } else { ready };
                 break;
             }
             let sweeps = sweep_at <= now && (self.trials.queues[0].is_empty() || !self.trials.swept_last);

@@ -18,6 +18,10 @@ const LAG_MEMORY: u32 = 2000;
 /// The most frames in flight, beyond what the quickest round trip holds. Open vSwitch's dummy links drop
 /// what is past 64, and each carries the probes of two switches.
 const IN_FLIGHT: usize = 24;
+/// The sweep sends its probes in batches of this much of the configured rate, up to a limit. Each write and
+/// wake-up costs far more than the probe in it, at both ends of the connection.
+const BATCH: Time = ms(20);
+const MOST_IN_A_BATCH: f64 = 10.0;
 
 pub struct Pace {
     /// For monitoring, and for what a barrier or an inquiry waits on.
@@ -69,12 +73,25 @@ impl Pace {
         self.rate = self.share * f64::from(probes.rate).min(f64::from(probes.total_rate) * part);
         let rate =
             if urgent { self.share.max(0.2) * f64::from(cx.settings.barriers.probe_rate) } else { self.rate };
-        self.buckets[usize::from(urgent)].ready_at(
-            cx.io.now,
-            1.0,
-            rate,
-            (rate / 25.0).min(IN_FLIGHT as f64).max(rate / 100.0).max(2.0),
-        )
+        let depth = self.depth(rate, cx);
+        self.buckets[usize::from(urgent)].ready_at(cx.io.now, 1.0, rate, depth)
+    }
+
+    fn batch(&self, cx: &Context<'_>) -> f64 {
+        // What was lost may have been the end of a batch, at a limiter with a short queue.
+        let most = if self.ceiling > 0.0 { 1.0 } else { MOST_IN_A_BATCH };
+        (f64::from(cx.settings.probes.rate) * BATCH.as_secs_f64()).clamp(1.0, most)
+    }
+
+    fn depth(&self, rate: f64, cx: &Context<'_>) -> f64 {
+        (rate / 25.0).min(IN_FLIGHT as f64).max(rate / 100.0).max(self.batch(cx) + 1.0)
+    }
+
+    /// When the sweep may send its next batch, if it has used up the last.
+    pub fn next_batch(&mut self, cx: &Context<'_>) -> Option<Time> {
+        let (now, batch, depth) = (cx.io.now, self.batch(cx), self.depth(self.rate, cx));
+        let mut ready_at = |wanted| self.buckets[0].ready_at(now, wanted, self.rate, depth);
+        (ready_at(1.0) > now).then(|| ready_at(batch))
     }
 
     pub fn spend(&mut self, urgent: bool, probes: usize) {

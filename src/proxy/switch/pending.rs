@@ -109,7 +109,7 @@ pub struct Failure {
 
 #[derive(Default)]
 pub struct Pending {
-    doubts: BTreeMap<DoubtId, Doubt>,
+    doubts: BTreeMap<DoubtId, Box<Doubt>>,
     ids: IndexMap<Subject, DoubtId, FxBuildHasher>,
     stages: [BTreeSet<DoubtId>; 6],
     /// The doubted entries, present or not, indexed by match.
@@ -134,15 +134,15 @@ impl Pending {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (DoubtId, &Doubt)> {
-        self.doubts.iter().map(|(&id, doubt)| (id, doubt))
+        self.doubts.iter().map(|(&id, doubt)| (id, &**doubt))
     }
 
     pub fn get(&self, id: DoubtId) -> Option<&Doubt> {
-        self.doubts.get(&id)
+        self.doubts.get(&id).map(Box::as_ref)
     }
 
     pub fn get_mut(&mut self, id: DoubtId) -> Option<&mut Doubt> {
-        self.doubts.get_mut(&id)
+        self.doubts.get_mut(&id).map(Box::as_mut)
     }
 
     pub fn id_of(&self, subject: &Subject) -> Option<DoubtId> {
@@ -168,7 +168,7 @@ impl Pending {
         }
         self.ids.insert(doubt.subject.clone(), id);
         self.stages[doubt.stage as usize].insert(id);
-        self.doubts.insert(id, doubt);
+        self.doubts.insert(id, Box::new(doubt));
     }
 
     pub fn remove(&mut self, id: DoubtId) -> Option<Doubt> {
@@ -181,7 +181,7 @@ impl Pending {
         if self.ids.is_empty() {
             self.ids.shrink_to(16);
         }
-        Some(doubt)
+        Some(*doubt)
     }
 
     pub fn set_stage(&mut self, id: DoubtId, stage: Stage) {

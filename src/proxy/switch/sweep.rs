@@ -123,6 +123,10 @@ impl Sweep {
         self.main.due(cx.settings.probes.min_sweep).min(self.side.due(SIDE_SWEEP)).max(self.rests_until)
     }
 
+    pub fn rest_until(&mut self, until: Time) {
+        self.rests_until = self.rests_until.max(until);
+    }
+
     pub fn age(&self, now: Time) -> Option<Time> {
         let began = self.main.began[1].or(self.main.began[0]).filter(|_| !self.main.probes.is_empty());
         began.map(|began| now.saturating_sub(began))
