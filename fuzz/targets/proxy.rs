@@ -91,7 +91,12 @@ impl World {
 
     fn feed(&mut self, at: usize, from: Side, bytes: &[u8]) {
         if let Some(channel) = &self.channels[at] {
-            self.proxy.handle_bytes(channel.id, from, bytes, self.network.now());
+            let (mut buffer, now) = ([&[0; 64], bytes].concat(), self.network.now());
+            let ready = self.proxy.handle_bytes_in_place(channel.id, from, &mut buffer, 64, now);
+            assert_eq!(Frame::all(ready).map(|frame| frame.bytes().len()).sum::<usize>(), ready.len());
+            if from == Side::Controller {
+                self.network.switch_mut(SWITCH_OF[at]).receive(channel.connection, ready);
+            }
         }
     }
 

@@ -21,7 +21,10 @@ use crate::proxy::{ChannelId, Side};
 /// The bounds on one read. Between them it is sized to take a turn, at the pace of the last: a probe costs
 /// the proxy a hundred times what another PacketIn does.
 const LEAST_READ: usize = 4 << 10;
-pub(super) const MOST_READ: usize = 128 << 10;
+const MOST_READ: usize = 128 << 10;
+/// The room before a read, for the start of a message that the last one split.
+const HEADROOM: usize = 16 << 10;
+pub(super) const BUFFER: usize = HEADROOM + MOST_READ;
 /// The most rounds of reading and writing in a turn.
 const ROUNDS: usize = 4;
 /// An output buffer that a burst has grown past this is given back.
@@ -62,11 +65,17 @@ impl Socket {
     }
 
     /// Reads once, if the proxy wants it. Returns the time that the proxy took, or `None` if nothing happened.
-    fn read(&mut self, relay: &mut Relay, channel: ChannelId, cx: &mut Context<'_>) -> Option<Duration> {
+    fn read(
+        &mut self,
+        other: &mut Socket,
+        relay: &mut Relay,
+        channel: ChannelId,
+        cx: &mut Context<'_>,
+    ) -> Option<Duration> {
         if self.ended {
             return None;
         }
-        let mut buffer = ReadBuf::new(&mut relay.buffer[..self.read_size]);
+        let mut buffer = ReadBuf::new(&mut relay.buffer[HEADROOM..][..self.read_size]);
         // After a failed write, what the peer sent before it left is still passed on if there is room.
         let read = match relay.proxy.wants_input(channel, self.side) {
             true => Pin::new(&mut self.stream).poll_read(cx, &mut buffer),
@@ -76,8 +85,17 @@ impl Socket {
         match read {
             Poll::Ready(Ok(())) if size > 0 => {
                 let start = relay.now();
-                relay.proxy.handle_bytes(channel, self.side, &relay.buffer[..size], start);
-                let took = relay.now() - start;
+                let buffer = &mut relay.buffer[..HEADROOM + size];
+                let ready = if other.output.is_empty() {
+                    relay.proxy.handle_bytes_in_place(channel, self.side, buffer, HEADROOM, start)
+                } else {
+                    relay.proxy.handle_bytes(channel, self.side, &buffer[HEADROOM..], start);
+                    &[]
+                };
+                let took = relay.epoch.elapsed() - start;
+                if let Err(cause) = other.write_through(ready, cx) {
+                    other.fail(relay, channel, &cause);
+                }
                 // A short read that took no time says nothing against long ones.
                 if took > TURN || size == self.read_size {
                     let growth = TURN.div_duration_f32(took).min(8.0);
@@ -113,6 +131,23 @@ impl Socket {
         }
     }
 
+    fn fail(&mut self, relay: &mut Relay, channel: ChannelId, cause: &io::Error) {
+        self.report(relay, channel, cause);
+        (self.write_failed, self.unflushed) = (true, false);
+    }
+
+    /// Writes bytes that have nothing waiting ahead of them, and keeps what the socket will not take.
+    fn write_through(&mut self, mut bytes: &[u8], cx: &mut Context<'_>) -> io::Result<()> {
+        if bytes.is_empty() || self.write_failed {
+            return Ok(());
+        }
+        if let Poll::Ready(size) = Pin::new(&mut self.stream).poll_write(cx, bytes)? {
+            (bytes, self.unflushed) = (&bytes[size..], true);
+        }
+        self.output.extend_from_slice(bytes);
+        Ok(())
+    }
+
     /// Writes what the socket will take. Returns whether another round may get further.
     fn write(&mut self, relay: &mut Relay, channel: ChannelId, cx: &mut Context<'_>) -> bool {
         let was_idle = self.output.is_empty();
@@ -122,10 +157,7 @@ impl Socket {
         match self.poll_write_out(cx) {
             Poll::Pending => return was_idle && !self.output.is_empty(),
             Poll::Ready(Ok(())) => {}
-            Poll::Ready(Err(cause)) => {
-                self.report(relay, channel, &cause);
-                (self.write_failed, self.unflushed) = (true, false);
-            }
+            Poll::Ready(Err(cause)) => self.fail(relay, channel, &cause),
         }
         let finished = !self.output.is_empty();
         self.written = 0;
@@ -193,10 +225,11 @@ impl Open<'_> {
         let (mut spent, mut turn) = (Duration::ZERO, Poll::Ready(Turn::Spent));
         for _ in 0..ROUNDS {
             let mut moved = false;
-            for socket in sockets.iter_mut() {
-                if let Some(took) = socket.read(relay, channel, cx) {
-                    (spent, moved) = (spent + took, true);
-                }
+            let [switch, controller] = &mut *sockets;
+            let reads =
+                [switch.read(controller, relay, channel, cx), controller.read(switch, relay, channel, cx)];
+            for took in reads.into_iter().flatten() {
+                (spent, moved) = (spent + took, true);
             }
             for socket in sockets.iter_mut() {
                 moved |= socket.write(relay, channel, cx);

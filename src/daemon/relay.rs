@@ -48,8 +48,8 @@ pub(super) struct Relay {
     pub notifier: Notifier,
     /// Every connection reads into this, so an idle one holds no buffer.
     pub buffer: Box<[u8]>,
+    pub epoch: Instant,
     planners: Planners,
-    epoch: Instant,
     /// When the clock task will next wake by itself, and how to wake it sooner.
     alarm: Duration,
     clock: Rc<Notify>,
@@ -185,7 +185,7 @@ pub(super) fn spawn(
             routes,
             channels: FxHashMap::default(),
             notifier,
-            buffer: vec![0; super::connection::MOST_READ].into(),
+            buffer: vec![0; super::connection::BUFFER].into(),
             planners,
             epoch: Instant::now(),
             alarm: Duration::ZERO,

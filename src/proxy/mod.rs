@@ -89,6 +89,22 @@ impl Proxy {
         self.run_timers();
     }
 
+    /// The same for `buffer[start..]`, but spares packets a copy. Returns the part of `buffer` that is to be
+    /// written to the other side, ahead of what `take_output` gives next. Room before `start` lets it begin with
+    /// a message that the last bytes left unfinished.
+    pub fn handle_bytes_in_place<'a>(
+        &mut self,
+        channel: ChannelId,
+        from: Side,
+        buffer: &'a mut [u8],
+        start: usize,
+        now: Time,
+    ) -> &'a [u8] {
+        let ready = self.pass_in_place(channel, from, buffer, start);
+        self.handle_bytes(channel, from, &buffer[ready.end..], now);
+        &buffer[ready]
+    }
+
     /// One side has ended or failed.
     pub fn handle_close(&mut self, channel: ChannelId, from: Side, now: Time) {
         self.io.advance(now);

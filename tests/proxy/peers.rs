@@ -1,8 +1,8 @@
 //! Peers that speak another version, send nonsense, or stop reading.
 
-use flowproof::model::Xid;
-use flowproof::proxy::{ChannelId, Event, Evidence, Proxy, Settings, Side};
-use flowproof::wire::{Features, Frame, Hello, Message};
+use flowproof::model::{PortNo, TableId, Xid};
+use flowproof::proxy::{COOKIE, ChannelId, Event, Evidence, Proxy, Settings, Side};
+use flowproof::wire::{ErrorMsg, Features, Frame, Hello, Message, PacketIn, PacketInReason, PacketOut};
 
 use crate::checks::honest;
 use crate::testbed::{Testbed, ms, routes, secs};
@@ -39,6 +39,13 @@ impl<'a> Wire<'a> {
         let mut output = Vec::new();
         self.proxy.take_output(self.channel, from.other(), &mut output);
         output
+    }
+
+    /// The same, as the daemon does it, with some room before the bytes.
+    fn say_in_place(&mut self, from: Side, bytes: &[u8], room: usize) -> Vec<u8> {
+        let mut buffer = [&vec![0; room], bytes].concat();
+        let ready = self.proxy.handle_bytes_in_place(self.channel, from, &mut buffer, room, ms(0));
+        [ready, &self.say(from, &[])].concat()
     }
 
     /// Lets some seconds pass, and returns the warnings so far.
@@ -192,4 +199,58 @@ fn every_recorded_message_is_passed_on_as_it_came() {
         }
     }
     assert!(passed > 1000, "{passed}");
+}
+
+#[test]
+fn runs_of_packets_pass_whole_and_in_order_whatever_lies_among_them() {
+    const MAGIC: [u8; 4] = [0xf1, 0x0b, 0x50, 0x52];
+    let (mut proxy, mut rng) = (proxy(false), fastrand::Rng::with_seed(1));
+    let mut wire = Wire::greeted(&mut proxy);
+    for from in SIDES {
+        wire.say(from, &[]);
+        let mut sent = Vec::new();
+        for number in 0..3000 {
+            let mut data = vec![7; if rng.u8(..200) == 0 { 20_000 } else { rng.usize(60..200) }];
+            // A host may send what looks like a marker.
+            if rng.u8(..50) == 0 {
+                data[30..34].copy_from_slice(&MAGIC);
+            }
+            let message = match from {
+                _ if rng.u8(..100) == 0 => Message::EchoRequest(data),
+                Side::Controller => Message::PacketOut(PacketOut::new(PortNo(1), PortNo(2), data)),
+                Side::Switch => Message::PacketIn(PacketIn {
+                    buffer_id: u32::MAX,
+                    total_len: data.len() as u16 + u16::from(rng.u8(..50) == 0),
+                    reason: PacketInReason::ACTION,
+                    table: TableId(0),
+                    cookie: if rng.u8(..50) == 0 { COOKIE } else { 0 },
+                    context: Default::default(),
+                    data,
+                }),
+            };
+            sent.push((message, Xid(7 * number)));
+        }
+        let stream: Vec<u8> = sent.iter().flat_map(|(message, xid)| message.to_bytes(*xid)).collect();
+        let (mut rest, mut got) = (&stream[..], Vec::new());
+        while !rest.is_empty() {
+            let most = rng.choice([3, 300, 30_000]).unwrap();
+            let chunk = rest.split_off(..rng.usize(1..=most.min(rest.len()))).unwrap();
+            got.extend(match rng.choice([None, Some(0), Some(100), Some(1 << 16)]).unwrap() {
+                Some(room) => wire.say_in_place(from, chunk, room),
+                None => wire.say(from, chunk),
+            });
+        }
+        sent.retain(|(message, _)| !matches!(message, Message::PacketIn(packet) if packet.cookie == COOKIE));
+        assert!(
+            Frame::all(&got)
+                .map(|frame| Message::decode(frame).unwrap())
+                .eq(sent.iter().map(|it| it.0.clone()))
+        );
+
+        // An error shows that each has kept its own xid.
+        for (frame, (_, xid)) in Frame::all(&got).zip(sent).filter(|_| from == Side::Controller) {
+            let error = Message::Error(ErrorMsg { kind: 2, code: 4, data: Vec::new() });
+            assert_eq!(wire.say(Side::Switch, &error.to_bytes(frame.xid())), error.to_bytes(xid));
+        }
+    }
 }

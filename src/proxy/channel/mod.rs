@@ -108,6 +108,8 @@ pub struct Channel {
     pub sums: FxHashMap<Xid, Aggregate>,
 
     pub fences: VecDeque<Fence>,
+    /// When the last was sent.
+    pub fenced_at: Time,
     /// The last change sent on this channel, and when the first since the last fence was.
     pub last_change: u64,
     pub unfenced_since: Option<Time>,
@@ -151,6 +153,7 @@ impl Channel {
             late_errors: false,
             sums: FxHashMap::default(),
             fences: VecDeque::new(),
+            fenced_at: now,
             last_change: 0,
             unfenced_since: None,
             fenced: 0,
@@ -168,11 +171,6 @@ impl Channel {
     #[inline]
     pub fn output(&mut self, to: Side) -> &mut Vec<u8> {
         &mut self.output[to as usize]
-    }
-
-    /// The xid map, and the bytes waiting for the switch.
-    pub fn requests(&mut self) -> (&mut Xids, &mut Vec<u8>) {
-        (&mut self.xids, &mut self.output[Side::Switch as usize])
     }
 
     /// Whether the controller would get the PacketIns of output actions, had we not asked for them.
@@ -216,11 +214,11 @@ impl Channel {
     }
 
     /// Notes a barrier that has just been sent to the switch.
-    pub fn note_fence(&mut self, xid: Xid) {
+    pub fn note_fence(&mut self, xid: Xid, now: Time) {
         if self.fences.len() == FENCES {
             self.fences.pop_front();
         }
-        self.fenced = self.xids.position();
+        (self.fenced, self.fenced_at) = (self.xids.position(), now);
         self.unfenced_since = None;
         self.fences.push_back(Fence { xid, through: self.last_change, position: self.fenced });
     }

@@ -11,7 +11,8 @@ use crate::wire::{ErrorMsg, Frame, Message, error_type};
 /// How long after a change we send a barrier of our own, if the controller has sent none. Only a barrier's
 /// reply shows that no error is coming.
 const FENCE_AFTER: Time = ms(10);
-/// How many messages may pass without a barrier, which is what lets their xids be forgotten.
+/// How many messages may pass without a barrier, which is what lets their xids be forgotten. A flood
+/// gets one each `FENCE_AFTER`.
 const FENCE_EVERY: u64 = 8192;
 /// How many held bytes are released in one turn, so that other switches get theirs.
 const RELEASE_BYTES: usize = 128 << 10;
@@ -34,7 +35,7 @@ impl Proxy {
         let Some(channel) = self.io.channel(id) else { return };
         let owed = channel.owed > channel.answered;
         let (xid, _) = channel.forward_request(frame, Purpose::Plain);
-        channel.note_fence(xid);
+        channel.note_fence(xid, now);
         let (after, through) = (channel.covered, channel.last_change);
         channel.covered = through;
         if self.settings.observe_only || after == through && channel.barriers.is_empty() {
@@ -80,12 +81,14 @@ impl Proxy {
             false => FENCE_AFTER,
         };
         let due = channel.unfenced_since.map_or(Time::MAX, |since| since + delay);
-        if now < due && channel.xids.position() - channel.fenced < FENCE_EVERY {
+        let is_crowded = channel.xids.position() - channel.fenced >= FENCE_EVERY;
+        let due = if is_crowded { due.min(channel.fenced_at + FENCE_AFTER) } else { due };
+        if now < due {
             return self.io.wake_later(Timer::Channel(id), due);
         }
         if let Some(channel) = self.io.channel(id) {
             let xid = channel.send_own(Own::Fence, &Message::BarrierRequest);
-            channel.note_fence(xid);
+            channel.note_fence(xid, now);
         }
     }
 

@@ -79,7 +79,7 @@ impl Proxy {
             }
             match Frame::first(rest) {
                 Ok(Some(frame)) => {
-                    let run = self.pass_packets(id, from, frame, rest);
+                    let run = self.pass_packets(id, from, frame.kind(), rest);
                     rest = &rest[run.max(frame.bytes().len())..];
                     match from {
                         _ if run > 0 => {}
