@@ -1,13 +1,13 @@
 //! More changes at once than the shadow takes in one turn. They are relayed first, and nothing is the worse for it.
 
 use flowproof::model::{Command, FlowMod, Rule, TableId, Xid, flow_flags};
-use flowproof::proxy::{EXPERIMENTER, Evidence, Settings, Side};
-use flowproof::sim::Fault::Stray;
-use flowproof::sim::Visibility::Listed;
+use flowproof::proxy::{EXPERIMENTER, Evidence, FaultKind, Settings, Side};
+use flowproof::sim::Fault::{Lose, Stray};
+use flowproof::sim::Visibility::{Hidden, Listed};
 use flowproof::sim::{Network, Profile};
 use flowproof::wire::{Message, PacketOut};
 
-use crate::checks::{HOST, honest, traffic, triangle};
+use crate::checks::{HOST, NEXT, honest, traffic, triangle};
 use crate::relay::random_request;
 use crate::testbed::{Testbed, ms, routes, rule, secs};
 
@@ -202,4 +202,32 @@ fn past_the_limit_on_the_backlog_changes_are_shadowed_as_they_come() {
     assert!((500..=512).contains(&bed.status(0).unconfirmed), "{}", bed.status(0).unconfirmed);
     bed.run(ms(10));
     assert_eq!(bed.status(0).unconfirmed, 0);
+}
+
+#[test]
+fn a_port_that_comes_up_while_a_long_list_is_being_read_is_not_taken_to_be_down() {
+    for steps in 0..12 {
+        let mut bed = Testbed::new(1, Network::ring(1, honest()), Some(Settings::default()));
+        bed.latency = ms(1) / 10..=ms(1) / 10;
+        routes(0..600, 1).into_iter().for_each(|rule| bed.inject(0, Stray(rule), Listed));
+        bed.switch(0).set_port(NEXT, false);
+        (0..3).for_each(|switch| _ = bed.connect(switch, 0, 0));
+        bed.run(ms(steps) / 20);
+        bed.switch(0).set_port(NEXT, true);
+        assert!(bed.run_until(ms(300), |bed| bed.links_up() == 3), "after {steps} steps:\n{}", bed.log());
+    }
+}
+
+#[test]
+fn monitoring_goes_on_between_bursts() {
+    let (mut bed, rules) = (Testbed::ring(honest()), routes(0..20, 2));
+    bed.install(0, &rules);
+    bed.inject(0, Lose(rules[3].clone()), Hidden);
+    let same = rule("table=1,actions=drop");
+    for _ in 0..150 {
+        (0..100).for_each(|_| _ = bed.controller(0).add(&same));
+        bed.run(ms(10));
+    }
+    assert_eq!(bed.faults().len(), 1);
+    bed.expect_fault(0, FaultKind::Missing, &rules[3]);
 }

@@ -76,7 +76,7 @@ impl Proxy {
         match Message::decode(frame) {
             Ok(Message::PortStatus { reason, port }) => {
                 if let Some(dpid) = dpid {
-                    self.with_switch(dpid, |_, cx| cx.topology.port_status(dpid, reason, &port, cx.io));
+                    self.with_switch(dpid, |switch, cx| switch.port_status(reason, port, cx));
                 }
                 role == Role::SLAVE || reason.0 > 2 || AsyncConfig::wants(wanted.port_status, role, reason.0)
             }

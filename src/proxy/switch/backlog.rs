@@ -17,8 +17,7 @@ use crate::wire::{FlowModHead, Frame};
 
 /// Past this many bytes in all backlogs, requests are shadowed as they come, which slows their sender down.
 const ALL_BYTES: usize = 32 << 20;
-/// This many requests at once are a burst, which has ended when no more have come for this long.
-const BURST: usize = 32;
+/// A burst is more requests at once than one turn can take in. It has ended when none has come for this long.
 const LULL: Time = ms(2);
 
 /// Where a request came from.
@@ -52,7 +51,8 @@ pub struct Backlog {
     acked: Vec<(ChannelId, u64)>,
     /// The last turn that brought requests, and how many.
     brought: (u64, usize),
-    /// When a burst is taken to have ended, unless more of it comes.
+    /// When it was last empty, and until when it waits for more of a burst.
+    since: Time,
     lull: Time,
 }
 
@@ -100,11 +100,14 @@ impl Switch {
         let waiting = Waiting { origin, bytes: frame.bytes().into() };
         let most = cx.io.backlog_bytes.max(ALL_BYTES);
         cx.io.backlog_bytes += waiting.size();
+        if self.backlog.is_empty() {
+            self.backlog.since = origin.sent;
+        }
         self.backlog.requests.push_back(waiting);
         let (turn, count) = self.backlog.brought;
         self.backlog.brought = (cx.io.turn, if turn == cx.io.turn { count + 1 } else { 1 });
-        if self.backlog.brought.1 >= BURST {
-            self.backlog.lull = origin.sent + LULL;
+        if 2 * effort::CHANGE * self.backlog.brought.1 > effort::A_TURN {
+            self.backlog.lull = (origin.sent + LULL).min(self.backlog.since + effort::DELAY);
         }
         while cx.io.backlog_bytes > most && self.work_off_one(cx) {}
     }
@@ -115,12 +118,10 @@ impl Switch {
         if self.backlog.is_empty() || self.shadow.is_loading() {
             return Time::MAX;
         }
-        if let Some(Waiting { origin, .. }) = self.backlog.requests.front()
-            && !self.pending.is_awaited(origin.seq)
-            && let start = self.backlog.lull.min(origin.sent + effort::DELAY)
-            && cx.io.now < start
-        {
-            return start;
+        let is_awaited =
+            self.backlog.requests.front().is_none_or(|waiting| self.pending.is_awaited(waiting.origin.seq));
+        if cx.io.now < self.backlog.lull && !is_awaited {
+            return self.backlog.lull;
         }
         while !self.backlog.is_empty() && !self.effort.is_spent() {
             self.effort.spend(effort::CHANGE);
@@ -160,6 +161,7 @@ impl Switch {
         }
         if self.backlog.is_empty() {
             self.backlog.acked.clear();
+            self.backlog.lull = Time::ZERO;
             self.backlog.requests.shrink_to(16);
             self.backlog.changes.shrink_to(4);
         }

@@ -6,7 +6,7 @@ use std::cell::Cell;
 
 use crate::proxy::{Time, ms};
 
-const A_TURN: usize = 256;
+pub const A_TURN: usize = 256;
 
 /// While a burst is still coming in, messages behind it wait to be relayed. Work on it is put off until a lull,
 /// but for no longer than this.

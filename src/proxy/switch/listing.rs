@@ -92,8 +92,8 @@ impl Switch {
         } else if reading.is_full {
             cx.topology.reconcile(self.dpid, &reading.ours, reading.started, cx.io);
         }
-        if let Some(ports) = reading.ports.all() {
-            cx.topology.set_ports(self.dpid, ports, cx.io);
+        if let Some(ports) = reading.ports() {
+            cx.topology.set_ports(self.dpid, &ports, cx.io);
         }
         if reading.adopts {
             return self.begin_adoption(reading, cx);

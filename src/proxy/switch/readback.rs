@@ -1,6 +1,6 @@
 //! Reading a switch's tables: when, and gathering the answers.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -9,12 +9,14 @@ use super::adoption::Adoption;
 use super::ledger::{group_weight, rule_weight};
 use super::listing::{lists_group, lists_instructions};
 use super::{Context, Setback, Switch, effort};
-use crate::model::{Filter, Group, GroupId, Meter, MeterId, Rule, RuleKey, Xid};
+use crate::model::{Filter, Group, GroupId, Meter, MeterId, PortNo, Rule, RuleKey, Xid};
 use crate::proxy::channel::Own;
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::tags::COOKIE;
 use crate::proxy::{Evidence, Time, ms};
-use crate::wire::{FlowStats, Frame, Kind, Message, Multipart, PortDesc, Reply, Request, multipart_type};
+use crate::wire::{
+    FlowStats, Frame, Kind, Message, Multipart, PortDesc, PortReason, Reply, Request, multipart_type,
+};
 
 /// The most rules a second that are read from one switch, and from all together.
 const RULES_A_SECOND: f64 = 5000.0;
@@ -25,6 +27,7 @@ const PAUSE: Time = ms(20);
 const PATIENCE: Time = ms(5000);
 /// Up to this many rules are asked for one by one.
 const FEW: usize = 8;
+const PORTS: usize = 1 << 16;
 /// Past this many bytes of answers waiting, they are dealt with as they come.
 const UNREAD_BYTES: usize = 16 << 20;
 
@@ -73,7 +76,9 @@ pub struct Reading {
     weight: usize,
     pub groups: Parts<Group>,
     pub meters: Parts<Meter>,
-    pub ports: Parts<PortDesc>,
+    ports: Parts<PortDesc>,
+    /// What the switch has said of its ports meanwhile, which may be newer than the list. `None` is a removal.
+    port_news: BTreeMap<PortNo, Option<PortDesc>>,
     pub ours: Vec<Rule>,
     pub our_packets: u64,
     /// The rules that are not in the shadow, with their age and counter.
@@ -87,6 +92,11 @@ pub struct Reading {
 }
 
 impl Reading {
+    /// The switch's ports as they are now, if it has listed them.
+    pub fn ports(&self) -> Option<Vec<PortDesc>> {
+        let unchanged = self.ports.all()?.iter().filter(|port| !self.port_news.contains_key(&port.number));
+        Some(unchanged.chain(self.port_news.values().flatten()).cloned().collect())
+    }
     /// Whether it lists a group as `version`, or does not list a rule or group that should be absent.
     pub fn shows(&self, subject: &Subject, version: &Version) -> bool {
         match (subject, self.groups.all()) {
@@ -148,6 +158,14 @@ impl Reader {
 }
 
 impl Switch {
+    pub fn port_status(&mut self, reason: PortReason, port: PortDesc, cx: &mut Context<'_>) {
+        cx.topology.port_status(self.dpid, reason, &port, cx.io);
+        if let Some(reading) = self.reader.reading.as_mut().filter(|reading| reading.port_news.len() < PORTS)
+        {
+            reading.port_news.insert(port.number, (reason != PortReason::DELETE).then_some(port));
+        }
+    }
+
     /// Has the tables read no later than `at`.
     pub fn read_soon(&mut self, at: Time) {
         self.reader.due = self.reader.due.min(at);
@@ -257,6 +275,7 @@ impl Switch {
             groups,
             meters,
             ports,
+            port_news: BTreeMap::new(),
             ours: Vec::new(),
             our_packets: 0,
             extra: FxHashMap::default(),
@@ -356,7 +375,7 @@ impl Switch {
                     reading.weight += meters.iter().map(|meter| 1 + meter.bands.len() / 64).sum::<usize>();
                     reading.meters.add(xid, meters, more);
                 }
-                Reply::PortDesc(ports) if reading.ports.items.len() < 1 << 16 => {
+                Reply::PortDesc(ports) if reading.ports.items.len() < PORTS => {
                     reading.ports.add(xid, ports, more)
                 }
                 _ => {}
