@@ -14,7 +14,7 @@ const REPORTS: usize = 256;
 /// relay thread or a controller waiting for a whole tick of 4 ms.
 const SLICE: Duration = Duration::from_micros(200);
 
-/// One planner for probes, which barriers wait on, and one for comparisons, which may take seconds. The
+/// One planner for probes, which barriers wait on, and one for work that may take seconds. The
 /// threads end soon after this is dropped.
 pub(super) struct Planners {
     quick: Sender<Job>,

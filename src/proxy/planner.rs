@@ -44,6 +44,8 @@ pub(super) enum Work {
     Engine(Task),
     Compare(Comparison),
     Forget,
+    /// What is left of a switch. Freeing a large one takes longer than relaying can wait.
+    Free(Box<dyn Send>),
 }
 
 /// Work for a [`Planner`].
@@ -55,7 +57,7 @@ pub struct Job {
 impl Job {
     /// Whether it may take long, and needs no earlier job. Such a job is best given to a second planner.
     pub fn is_slow(&self) -> bool {
-        matches!(self.work, Work::Compare(_))
+        matches!(self.work, Work::Compare(_) | Work::Free(_))
     }
 }
 
@@ -117,6 +119,7 @@ impl Planner {
                 self.desks.remove(&job.client);
                 return;
             }
+            Work::Free(remains) => return drop(remains),
             Work::Compare(comparison) => return self.comparisons.push_back((job.client, comparison)),
             Work::Engine(task) => task,
         };

@@ -154,7 +154,11 @@ mod tests {
     fn purposes_keep_to_their_messages_among_plain_ones() {
         let mut xids = Xids::default();
         let map = |n: u32| {
-            if n % 3 == 0 { xids.map(Xid(n), Purpose::Change(n.into())) } else { xids.map_plain(Xid(n)) }
+            if n.is_multiple_of(3) {
+                xids.map(Xid(n), Purpose::Change(n.into()))
+            } else {
+                xids.map_plain(Xid(n))
+            }
         };
         let mapped: Vec<Xid> = (0..8).map(map).collect();
         xids.forget_before(2);

@@ -65,7 +65,8 @@ impl Backlog {
         self.len() == 0
     }
 
-    pub fn discard(self, io: &mut Io) {
+    /// Stops counting it against the limit.
+    pub fn discard(&self, io: &mut Io) {
         io.backlog_bytes -= self.requests.iter().map(Waiting::size).sum::<usize>();
     }
 

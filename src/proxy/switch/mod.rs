@@ -144,10 +144,11 @@ impl Switch {
         }
     }
 
-    pub fn end(self, io: &mut Io) {
+    pub fn end(self: Box<Self>, io: &mut Io) {
         io.total_rules -= self.ledger.len();
         self.backlog.discard(io);
         io.jobs.push_back(Job { client: self.client, work: Work::Forget });
+        io.jobs.push_back(Job { client: self.client, work: Work::Free(self) });
     }
 
     /// Does whatever is due, and returns when more will be.
