@@ -116,6 +116,11 @@ impl Site {
         fit.then_some(if port.inject { Entry::Wire } else { Entry::Table })
     }
 
+    /// Whether a packet that leaves by a port is sure to be seen. Any other is a leak.
+    pub fn shows(&self, port: PortNo, packet: &Header) -> bool {
+        port == PortNo::CONTROLLER || self.port(port).live && self.port(port).catch && self.is_tagged(packet)
+    }
+
     /// What can be seen of the outcome of a probe that came in at `ingress`.
     pub fn view(&self, ingress: PortNo, outcome: &[Effect<Header>]) -> Result<View, Unmodelled> {
         let mut view = View::default();
@@ -133,9 +138,7 @@ impl Site {
                     .into_iter()
                     .filter(|port| *port == PortNo::CONTROLLER || self.ports.contains_key(port))
                 {
-                    if port == PortNo::CONTROLLER
-                        || self.port(port).live && self.port(port).catch && self.is_tagged(&copy.packet)
-                    {
+                    if self.shows(port, &copy.packet) {
                         form.push(Sighting { port, header: copy.packet.clone().frame_only() });
                         view.metered |= !copy.meters.is_empty();
                     } else {

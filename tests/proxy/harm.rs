@@ -308,3 +308,18 @@ fn a_probe_that_needs_several_meters_is_not_starved_by_the_neighbours() {
     assert!(status.age < Some(secs(2)), "{status:?}");
     bed.assert_quiet();
 }
+
+#[test]
+fn a_probe_caught_by_a_neighbour_that_is_not_yet_relied_on_is_no_fault() {
+    let mut settings = flowproof::proxy::Settings::default();
+    settings.probes.leak = Leak::Always;
+    // The mute switch's catch rules work long before they are known to.
+    let network = flowproof::sim::Network::ring(1, [Profile::honest(), Profile::mute(), Profile::honest()]);
+    let mut bed = Testbed::new(1, network, Some(settings));
+    let onward = rule("in_port=1,actions=output:2");
+    bed.inject(0, flowproof::sim::Fault::Stray(onward.clone()), flowproof::sim::Visibility::Listed);
+    (0..3).for_each(|switch| _ = bed.connect(switch, 0, 0));
+    bed.run(secs(5));
+    assert!(bed.faults().is_empty(), "{}", bed.log());
+    assert_eq!(bed.evidence(0, &onward), Evidence::Pipeline);
+}

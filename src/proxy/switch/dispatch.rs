@@ -123,7 +123,8 @@ impl Switch {
             return self.end_trial(token, Ending::Void, cx);
         };
         let way = Way::of(&trial.check);
-        let has_control = controlled || self.trials.flights.wants_control(way);
+        let is_answered = trial.mode == Mode::Glance && trial.check.proof == Some(Proof::Arrival);
+        let has_control = controlled || !is_answered && self.trials.flights.wants_control(way);
         let control = has_control.then(|| cx.settings.tags.lldp(Source::Discovery, marker(INGRESS, cx)));
         let ingress = End { dpid: self.dpid, port: trial.check.header.in_port() };
         let (from, in_port, to) = match (trial.check.entry, cx.topology.peer(ingress)) {
@@ -140,6 +141,7 @@ impl Switch {
             way,
             frames,
             is_controlled: has_control,
+            is_answered,
             // A probe sent to `TABLE` is ahead of any later request on the same connection.
             is_inbound: way.entrance.is_some(),
             sent: now,

@@ -41,6 +41,8 @@ pub struct Flight {
     pub way: Way,
     pub frames: usize,
     pub is_controlled: bool,
+    /// Whether its probe should come back, and so be a sign of life without a control.
+    pub is_answered: bool,
     /// Whether it may have yet to come in at its entrance.
     pub is_inbound: bool,
     pub sent: Time,
@@ -88,7 +90,7 @@ impl Flights {
 
     pub fn wants_control(&self, way: Way) -> bool {
         let same_way = self.flights.iter().rev().filter(|flight| flight.way == way);
-        same_way.take_while(|flight| !flight.is_controlled).count() + 1 >= UNCONTROLLED
+        same_way.take_while(|flight| !flight.is_controlled && !flight.is_answered).count() + 1 >= UNCONTROLLED
     }
 
     pub fn take_off(&mut self, flight: Flight) {

@@ -321,6 +321,10 @@ impl Switch {
             // A catch rule for this switch's new colour has yet to leave its data plane.
             return self.end_trial(token, Ending::Void, cx);
         }
+        // A copy that was expected to go unseen may be caught all the same, by rules that we do not yet rely on.
+        if trial.check.expected.leaks && !self.site.shows(port, &header) {
+            return;
+        }
         let sighting = Sighting { port, header };
 
         let tells = trial.check.telltale.contains(&sighting);
