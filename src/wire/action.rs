@@ -34,6 +34,9 @@ const METER: u16 = 6;
 fn item<'a>(from: &mut Cursor<'a>) -> Result<(u16, Cursor<'a>, &'a [u8])> {
     let mut item = from.sized(2, 8)?;
     let whole = item.rest();
+    if !whole.len().is_multiple_of(8) {
+        return item.fail("the length of an action or instruction is not a multiple of 8");
+    }
     let kind = item.u16()?;
     item.skip(2)?;
     Ok((kind, item, whole))
@@ -139,8 +142,11 @@ pub(super) fn read_instructions(from: &mut Cursor<'_>) -> Result<Instructions> {
 }
 
 pub(super) fn write_instructions(out: &mut Vec<u8>, all: &Instructions) {
-    let list = |out: &mut Vec<u8>, kind, actions: &[Action]| {
-        if !actions.is_empty() {
+    let list = |out: &mut Vec<u8>, kind: u16, actions: &[Action]| {
+        // A repeat of the instruction must stay a repeat, even after an empty one.
+        let repeats =
+            |part: &Opaque| matches!(part, Opaque::Wire(bytes) if bytes.starts_with(&kind.to_be_bytes()));
+        if !actions.is_empty() || all.opaque.iter().any(repeats) {
             write_item(out, kind, |out| {
                 out.put_u32(0);
                 write_actions(out, actions);

@@ -143,3 +143,25 @@ fn too_many_nanoseconds_do_not_carry_into_the_seconds() {
     let duration = Duration::new(u32::MAX.into(), 999_999_999);
     assert_eq!(decode(&bytes), Ok(Message::FlowRemoved(FlowRemoved { duration, ..removed })));
 }
+
+/// A FlowMod with these instructions.
+fn with_instructions(text: &str) -> Vec<u8> {
+    let mut bytes = Message::FlowMod(FlowMod::new(Command::Add, Rule::default())).to_bytes(Xid(0));
+    bytes.extend(hex::decode(text.replace(' ', "")).unwrap());
+    bytes[3] = bytes.len() as u8;
+    bytes
+}
+
+#[test]
+fn an_action_or_instruction_that_is_not_padded_is_refused() {
+    for text in ["0004 0012 00000000 00f4 000a 000000000000", "0077 0009 0000000000"] {
+        let problem = decode(&with_instructions(text)).unwrap_err().problem;
+        assert_eq!(problem, "the length of an action or instruction is not a multiple of 8");
+    }
+}
+
+#[test]
+fn a_repeated_instruction_is_written_back_as_a_repeat() {
+    let bytes = with_instructions("0004 0008 00000000 0004 0010 00000000 0012 0008 00000000");
+    assert_eq!(decode(&bytes).unwrap().to_bytes(Xid(0)), bytes);
+}
