@@ -1,5 +1,6 @@
 //! The threads that find probes and compare rulesets, so that the relay does not have to.
 
+use std::cell::Cell;
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::time::{Duration, Instant};
@@ -42,11 +43,11 @@ impl Planners {
 }
 
 fn plan(jobs: &Receiver<Job>, reports: &mpsc::Sender<Report>) -> Option<()> {
-    let (mut planner, mut since) = (Planner::default(), Instant::now());
+    let (mut planner, gives_way_at) = (Planner::default(), Cell::new(Instant::now()));
     let mut pause = || {
-        if since.elapsed() >= SLICE {
+        if Instant::now() >= gives_way_at.get() {
             std::thread::yield_now();
-            since = Instant::now();
+            gives_way_at.set(Instant::now() + SLICE);
         }
     };
     loop {
@@ -58,7 +59,10 @@ fn plan(jobs: &Receiver<Job>, reports: &mpsc::Sender<Report>) -> Option<()> {
                     reports.blocking_send(report).ok()?;
                     pause();
                 }
-                None => planner.handle_job(jobs.recv().ok()?),
+                None => {
+                    planner.handle_job(jobs.recv().ok()?);
+                    gives_way_at.set(Instant::now() + SLICE);
+                }
             },
         }
     }
