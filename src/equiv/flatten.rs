@@ -9,8 +9,8 @@ use std::sync::Arc;
 use super::diagram::{Diagram, Exhausted};
 use super::paths::{Detail, Path, Sieve, paths};
 use super::{Doubt, Limits, Listing, Side, Verdict, compare};
-use crate::model::{Action, Field, GroupId, GroupKind, Header, Instructions, Match, Rule, Ruleset, TableId};
-use crate::pipeline::State;
+use crate::model::{Action, Field, GroupId, GroupKind, Instructions, Match, Rule, Ruleset, TableId};
+use crate::pipeline::{State, Trace};
 
 /// Why there is no single table.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -88,9 +88,7 @@ pub fn flatten<'a>(ruleset: impl Into<Listing<'a>>, limits: &Limits) -> Result<R
         Verdict::Equivalent => Ok(flat),
         Verdict::Unknown(doubt) if doubt.rules().is_none_or(|(side, _)| side == Side::A) => Err(doubt.into()),
         Verdict::Unknown(_) => Err(Unflattenable::Actions { rule: None }),
-        Verdict::Different { differences, .. } => {
-            Err(obstacle(&listing, &differences[0].a.path, &differences[0].witness))
-        }
+        Verdict::Different { differences, .. } => Err(obstacle(&listing, &differences[0].a)),
     }
 }
 
@@ -107,27 +105,25 @@ fn hidden(matches: &Match) -> impl Iterator<Item = Field> {
 }
 
 /// What keeps one table from doing to a packet what the pipeline does.
-fn obstacle(listing: &Listing, path: &[Arc<Rule>], mut packet: &Header) -> Unflattenable {
-    let (mut state, mut effects, mut so_far) = (State::default(), Vec::new(), Match::any());
-    let mut table = Some(TableId(0));
-    let mut rules = path.iter();
-    while let Some(list) = table.and_then(|table| listing.tables.get(&table)) {
+fn obstacle(listing: &Listing, trace: &Trace) -> Unflattenable {
+    let (mut has_sent, mut so_far) = (false, Match::any());
+    for step in &trace.steps {
+        let Some(list) = listing.tables.get(&step.table) else { break };
+        let incoming = |rule: &Rule| step.state.pull_back(&rule.matches)?.intersect(&so_far);
         // The packet may have missed the rule at fault, so any in its tables will do.
         for &rule in &list.rules {
-            let matches = state.pull_back(&rule.matches).and_then(|matches| matches.intersect(&so_far));
-            if let Some(field) = matches.as_ref().and_then(|matches| hidden(matches).next()) {
+            if let Some(field) = incoming(rule).and_then(|matches| hidden(&matches).next()) {
                 return Unflattenable::Hidden { rule: Arc::clone(rule), field };
             }
         }
-        let Some(rule) = rules.next() else { break };
-        if rule.instructions.meter.is_some() && !(effects.is_empty() && state.meters.is_empty()) {
+        let Some(rule) = &step.rule else { break };
+        if rule.instructions.meter.is_some() && (has_sent || !step.state.meters.is_empty()) {
             return Unflattenable::LateMeter { rule: Arc::clone(rule) };
         }
-        so_far =
-            state.pull_back(&rule.matches).and_then(|matches| matches.intersect(&so_far)).unwrap_or(so_far);
-        table = state.step(rule, listing, &mut packet, &mut effects);
+        so_far = incoming(rule).unwrap_or(so_far);
+        has_sent |= !step.effects.is_empty();
     }
-    Unflattenable::Actions { rule: path.last().cloned() }
+    Unflattenable::Actions { rule: trace.path.last().cloned() }
 }
 
 /// All that a path does, as one list of actions.
@@ -138,22 +134,9 @@ fn instructions(listing: &Listing, path: &Path) -> Instructions {
         .flat_map(|rule| &rule.instructions.apply)
         .for_each(|action| append(listing, &mut actions, action));
     if path.rules.last().is_some_and(|rule| rule.instructions.goto.is_none()) {
-        // The pipeline knows the order of an action set. A rule that goes on leaves the set unspent.
+        // Only a path that ends without a table miss runs its action set.
         let mut state = State::default();
-        for Instructions { clear, write, .. } in path.rules.iter().map(|rule| &*rule.instructions) {
-            let writing = Instructions {
-                clear: *clear,
-                write: write.clone(),
-                goto: Some(TableId(1)),
-                ..Instructions::default()
-            };
-            state.step(
-                &Rule::new(TableId(0), 0, Match::any(), writing),
-                listing,
-                &mut &Header::default(),
-                &mut Vec::new(),
-            );
-        }
+        path.rules.iter().for_each(|rule| state.update_action_set(&rule.instructions));
         for action in &state.action_set {
             append(listing, &mut actions, action);
             if matches!(action, Action::Group(_)) {

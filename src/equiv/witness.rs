@@ -12,7 +12,7 @@ use super::outcomes::unknown;
 use super::{Difference, Doubt, Listing, Side, Verdict};
 use crate::model::{Field, Group, GroupId, Header, Match, Notation, Rule, TableId, VLAN_PRESENT};
 use crate::packet;
-use crate::pipeline::{State, Tables, Trace, Unmodelled, trace};
+use crate::pipeline::{Step, Tables, Trace, trace};
 
 /// How many samples may fail their check before the search gives up.
 const MAX_REJECTED: usize = 64;
@@ -44,10 +44,9 @@ impl Witnesses<'_> {
                 return Ok(true);
             }
             let traces = self.sides.map(|side| trace(side, &packet));
-            let hops = [0, 1].map(|side| follow(self.sides[side], &traces[side].path, &packet));
+            let paths = traces.each_ref().map(incoming_matches);
             let traffic = |skip, take| {
-                let matches =
-                    hops.iter().flat_map(|hops| hops.iter().skip(skip).take(take)).map(|hop| &hop.matches);
+                let matches = paths.iter().flat_map(|path| path.iter().skip(skip).take(take));
                 matches.fold(Match::any(), |all, next| all.intersect(next).unwrap_or(all))
             };
             let parting = self.diagram.cube(&traffic(shared_length(&traces), 1))?;
@@ -145,25 +144,11 @@ fn shared_length([a, b]: &[Trace; 2]) -> usize {
     a.path.iter().zip(&b.path).take_while(alike).count()
 }
 
-/// A packet at one rule of its path.
-struct Hop {
-    /// The rule's match, in terms of the incoming packet.
-    matches: Match,
-    /// The packet as the rule's table sees it.
-    seen: Header,
-    unknown: Option<Unmodelled>,
-}
-
-fn follow(tables: &dyn Tables, path: &[Arc<Rule>], mut packet: &Header) -> Vec<Hop> {
-    let mut state = State::default();
-    let hop = |rule: &Arc<Rule>| {
-        let matches = state.pull_back(&rule.matches).unwrap_or_default();
-        let seen = state.packet.apply(packet).with(Field::Metadata, state.metadata);
-        let mut effects = Vec::new();
-        state.step(rule, tables, &mut packet, &mut effects);
-        Hop { matches, seen, unknown: unknown(&effects).cloned() }
-    };
-    path.iter().map(hop).collect()
+/// The match of each rule that a packet hit, in terms of the packet that entered the switch.
+fn incoming_matches(trace: &Trace) -> Vec<Match> {
+    let pulled_back =
+        |step: &Step| Some(step.state.pull_back(&step.rule.as_ref()?.matches).unwrap_or_default());
+    trace.steps.iter().filter_map(pulled_back).collect()
 }
 
 /// A ruleset in which one rule wins its ties.
@@ -182,25 +167,24 @@ impl Tables for Favouring<'_> {
 /// Why a packet's outcome under one ruleset is uncertain, if it is.
 pub fn doubt(side: Side, listing: &Listing, packet: &Header) -> Option<Doubt> {
     let usual = trace(listing, packet);
-    let unmodelled = |path: &[Arc<Rule>]| {
-        let hops = path.iter().zip(follow(listing, path, packet));
-        hops.into_iter().find_map(|(rule, hop)| {
-            Some(Doubt::Unmodelled { side, rule: Arc::clone(rule), why: hop.unknown? })
+    let unmodelled = |trace: &Trace| {
+        trace.steps.iter().find_map(|step| {
+            let why = unknown(&step.effects)?.clone();
+            Some(Doubt::Unmodelled { side, rule: step.rule.clone()?, why })
         })
     };
-    unmodelled(&usual.path).or_else(|| {
-        let hops = follow(listing, &usual.path, packet);
-        let ties = usual.path.iter().zip(&hops).flat_map(|(rule, hop)| {
-            listing.tables[&rule.table].hits(&hop.seen).into_iter().skip(1).map(move |rival| (rule, rival))
+    unmodelled(&usual).or_else(|| {
+        let mut ties = usual.path.iter().zip(&usual.steps).flat_map(|(rule, step)| {
+            listing.tables[&step.table].hits(&step.header).into_iter().skip(1).map(move |tied| (rule, tied))
         });
-        ties.into_iter().find_map(|(rule, rival)| {
-            let other = trace(&Favouring(listing, rival), packet);
+        ties.find_map(|(rule, tied)| {
+            let other = trace(&Favouring(listing, tied), packet);
             let overlap = || Doubt::Overlap {
                 side,
-                rules: [rule, rival].map(Arc::clone),
+                rules: [rule, tied].map(Arc::clone),
                 packet: packet.clone().into(),
             };
-            unmodelled(&other.path).or_else(|| (other.outcome != usual.outcome).then(overlap))
+            unmodelled(&other).or_else(|| (other.outcome != usual.outcome).then(overlap))
         })
     })
 }

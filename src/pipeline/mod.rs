@@ -17,10 +17,13 @@ mod outcome;
 mod rewrite;
 mod run;
 mod state;
+mod tables;
 
 pub use domain::impossible;
 pub use oracle::{Condition, Oracle, branches};
 pub use outcome::{Effect, Emit, Unmodelled, alternatives, concrete};
 pub use rewrite::{Rewrite, Value};
-pub use run::{Overlay, Tables, Trace, apply_actions, run, trace};
+pub(crate) use run::steps;
+pub use run::{Step, Trace, apply_actions, run, trace};
 pub use state::State;
+pub use tables::{Overlay, Tables};

@@ -55,6 +55,14 @@ pub enum Effect<P> {
 ///
 /// The packets that leave carry no ingress port or metadata. They keep their tunnel id.
 pub fn concrete(effects: &[Effect<Rewrite>], input: &Header) -> Vec<Effect<Header>> {
+    concrete_all(effects.iter(), input)
+}
+
+/// [`concrete`], for effects that are not in one slice.
+pub(super) fn concrete_all<'a>(
+    effects: impl Iterator<Item = &'a Effect<Rewrite>>,
+    input: &Header,
+) -> Vec<Effect<Header>> {
     let ingress = input.in_port();
     let resolve = |effect: &Effect<Rewrite>| {
         Some(match effect {
@@ -77,7 +85,7 @@ pub fn concrete(effects: &[Effect<Rewrite>], input: &Header) -> Vec<Effect<Heade
             Effect::Unknown(why) => Effect::Unknown(why.clone()),
         })
     };
-    let mut outcome: Vec<_> = effects.iter().filter_map(resolve).collect();
+    let mut outcome: Vec<_> = effects.filter_map(resolve).collect();
     outcome.sort();
     outcome
 }

@@ -2,75 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Effect, Rewrite, State, concrete};
-use crate::model::{Action, Change, Field, Group, GroupId, Header, PortNo, Rule, Ruleset, TableId};
-
-/// What the evaluator needs to know of a switch.
-pub trait Tables {
-    /// The rule that a packet, as it is now, hits in a table.
-    fn lookup(&self, table: TableId, header: &Header) -> Option<&Arc<Rule>>;
-
-    fn group(&self, id: GroupId) -> Option<&Group>;
-
-    /// Whether a port is up, where that is known.
-    fn port_is_live(&self, _port: PortNo) -> Option<bool> {
-        None
-    }
-}
-
-impl Tables for Ruleset {
-    fn lookup(&self, table: TableId, header: &Header) -> Option<&Arc<Rule>> {
-        self.table(table)?.lookup(header)
-    }
-
-    fn group(&self, id: GroupId) -> Option<&Group> {
-        Ruleset::group(self, id).map(Arc::as_ref)
-    }
-}
-
-/// A ruleset as it would be after a few changes, with the state of its ports. Nothing is copied.
-#[derive(Clone, Copy)]
-pub struct Overlay<'a> {
-    pub base: &'a Ruleset,
-    /// At most one change for any entry.
-    pub changes: &'a [Change],
-    pub live: &'a dyn Fn(PortNo) -> Option<bool>,
-}
-
-impl Tables for Overlay<'_> {
-    fn lookup(&self, table: TableId, header: &Header) -> Option<&Arc<Rule>> {
-        let rules = self.changes.iter().filter_map(|change| match change {
-            Change::Rule { before, after } => Some((before, after)),
-            _ => None,
-        });
-        let changed = |rule: &Arc<Rule>| {
-            rules
-                .clone()
-                .flat_map(|(before, after)| before.iter().chain(after))
-                .any(|other| other.same_entry(rule))
-        };
-        let kept = self.base.table(table).and_then(|table| table.lookup_among(header, |rule| !changed(rule)));
-        let new = rules.clone().filter_map(|(_, after)| after.as_ref());
-        new.filter(|rule| rule.table == table && rule.matches.matches(header))
-            .chain(kept)
-            .min_by(|a, b| a.precedence(b))
-    }
-
-    fn group(&self, id: GroupId) -> Option<&Group> {
-        for change in self.changes {
-            if let Change::Group { before, after } = change
-                && before.iter().chain(after).any(|group| group.id == id)
-            {
-                return after.as_deref();
-            }
-        }
-        Tables::group(self.base, id)
-    }
-
-    fn port_is_live(&self, port: PortNo) -> Option<bool> {
-        (self.live)(port)
-    }
-}
+use super::outcome::concrete_all;
+use super::{Effect, Rewrite, State, Tables, concrete};
+use crate::model::{Action, Field, Header, Rule, TableId};
 
 /// A packet's way through a switch.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -80,25 +14,80 @@ pub struct Trace {
     /// The table in which it hit no rule, if it ended that way.
     pub missed: Option<TableId>,
     pub outcome: Vec<Effect<Header>>,
+    /// One for every table that looked the packet up, in order. That includes the table in `missed`.
+    pub steps: Vec<Step>,
 }
 
-/// Follows a packet from table 0.
-pub fn trace(tables: &dyn Tables, mut input: &Header) -> Trace {
-    let mut state = State::default();
-    let (mut path, mut effects) = (Vec::new(), Vec::<Effect<Rewrite>>::new());
-    let mut next = Some(TableId(0));
-    while let Some(table) = next {
-        let now = state.packet.apply(input).with(Field::Metadata, state.metadata);
-        let Some(rule) = tables.lookup(table, &now) else { break };
-        next = state.step(rule, tables, &mut input, &mut effects);
-        path.push(Arc::clone(rule));
+/// What one table did with a packet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Step {
+    pub table: TableId,
+    /// The packet as it came to this table, with its metadata: what [`Tables::lookup`] was given.
+    pub header: Header,
+    /// The rule that it hit, or `None` for a table miss.
+    pub rule: Option<Arc<Rule>>,
+    /// What the earlier tables had left it with, such as its action set.
+    pub(crate) state: State,
+    /// What the rule sent, in terms of the packet that entered the switch. The rule that ends the pipeline
+    /// also gets what the action set sent.
+    pub(crate) effects: Vec<Effect<Rewrite>>,
+}
+
+/// A packet between two tables.
+struct Walk<'a> {
+    tables: &'a dyn Tables,
+    input: &'a Header,
+    state: State,
+    /// `None` once the pipeline has ended.
+    next: Option<TableId>,
+}
+
+impl<'a> Walk<'a> {
+    fn new(tables: &'a dyn Tables, input: &'a Header) -> Self {
+        Walk { tables, input, state: State::default(), next: Some(TableId(0)) }
     }
-    Trace { path, missed: next, outcome: concrete(&effects, input) }
+
+    /// Takes the packet through one table. Returns the packet as the table saw it, and the rule that it hit.
+    fn pass(
+        &mut self,
+        table: TableId,
+        effects: &mut Vec<Effect<Rewrite>>,
+    ) -> (Header, Option<&'a Arc<Rule>>) {
+        let header = self.state.packet.apply(self.input).with(Field::Metadata, self.state.metadata);
+        let rule = self.tables.lookup(table, &header);
+        self.next = rule.and_then(|rule| self.state.step(rule, self.tables, &mut self.input, effects));
+        (header, rule)
+    }
 }
 
-/// A packet's outcome.
+/// The steps of a packet's [`trace`], for a caller that needs neither its path nor its whole outcome.
+pub(crate) fn steps<'a>(tables: &'a dyn Tables, input: &'a Header) -> impl Iterator<Item = Step> {
+    let mut walk = Walk::new(tables, input);
+    std::iter::from_fn(move || {
+        let (table, state, mut effects) = (walk.next?, walk.state.clone(), Vec::new());
+        let (header, rule) = walk.pass(table, &mut effects);
+        Some(Step { table, header, rule: rule.cloned(), state, effects })
+    })
+}
+
+/// Follows a packet from table 0, and records what each table did with it.
+pub fn trace(tables: &dyn Tables, input: &Header) -> Trace {
+    let steps: Vec<Step> = steps(tables, input).collect();
+    Trace {
+        path: steps.iter().filter_map(|step| step.rule.clone()).collect(),
+        missed: steps.last().filter(|step| step.rule.is_none()).map(|step| step.table),
+        outcome: concrete_all(steps.iter().flat_map(|step| &step.effects), input),
+        steps,
+    }
+}
+
+/// A packet's outcome. Unlike [`trace`], this records nothing on the way.
 pub fn run(tables: &dyn Tables, input: &Header) -> Vec<Effect<Header>> {
-    trace(tables, input).outcome
+    let (mut walk, mut effects) = (Walk::new(tables, input), Vec::new());
+    while let Some(table) = walk.next {
+        walk.pass(table, &mut effects);
+    }
+    concrete(&effects, input)
 }
 
 /// The outcome of a PacketOut's actions. Output to `TABLE` is for the caller to follow, with [`run`].
@@ -106,4 +95,64 @@ pub fn apply_actions(tables: &dyn Tables, actions: &[Action], mut input: &Header
     let mut effects = Vec::new();
     State::default().execute(actions, tables, &mut input, &mut effects);
     concrete(&effects, input)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Instructions, Match, PortNo, Ruleset};
+
+    fn output(port: u32) -> Action {
+        Action::Output { port: PortNo(port), max_len: 0 }
+    }
+
+    /// Table 0 copies to port 2, rewrites the source, sets metadata and writes an output to port 3.
+    /// Table 4 ends the pipeline, but only for packets from port 1.
+    fn two_tables() -> Ruleset {
+        let first = Instructions {
+            write: vec![output(3)],
+            metadata: Some((7, u64::MAX)),
+            goto: Some(TableId(4)),
+            ..Instructions::applying(vec![output(2), Action::SetField(Field::EthSrc, 9)])
+        };
+        let mut rules = Ruleset::default();
+        rules.insert(Rule::new(TableId(0), 1, Match::any(), first));
+        rules.insert(Rule::new(
+            TableId(4),
+            1,
+            Match::any().with(Field::InPort, 1u8),
+            Instructions::default(),
+        ));
+        rules
+    }
+
+    fn ports<P>(effects: &[Effect<P>]) -> Vec<u32> {
+        let port =
+            |effect: &Effect<P>| if let Effect::Emit(emit) = effect { Some(emit.port.0) } else { None };
+        effects.iter().filter_map(port).collect()
+    }
+
+    #[test]
+    fn each_step_has_the_packet_as_its_table_saw_it_and_what_its_rule_sent() {
+        let (rules, input) = (two_tables(), Header::default().arriving_on(PortNo(1)));
+        let trace = trace(&rules, &input);
+        let [first, last] = &trace.steps[..] else { panic!("{trace:?}") };
+        assert_eq!((first.table, &first.header, ports(&first.effects)), (TableId(0), &input, vec![2]));
+        let rewritten = input.clone().with(Field::EthSrc, 9u8).with(Field::Metadata, 7u8);
+        assert_eq!((last.table, &last.header, ports(&last.effects)), (TableId(4), &rewritten, vec![3]));
+        assert_eq!(last.state.action_set, [output(3)]);
+        assert_eq!(trace.path, rules.rules().cloned().collect::<Vec<_>>());
+        assert_eq!((trace.missed, ports(&trace.outcome)), (None, vec![2, 3]));
+        assert_eq!(run(&rules, &input), trace.outcome);
+    }
+
+    #[test]
+    fn a_table_miss_is_the_last_step_and_has_no_rule() {
+        let (rules, input) = (two_tables(), Header::default().arriving_on(PortNo(5)));
+        let trace = trace(&rules, &input);
+        let hits: Vec<_> = trace.steps.iter().map(|step| (step.table, step.rule.is_some())).collect();
+        assert_eq!(hits, [(TableId(0), true), (TableId(4), false)]);
+        assert_eq!((trace.path.len(), trace.missed, ports(&trace.outcome)), (1, Some(TableId(4)), vec![2]));
+        assert_eq!(run(&rules, &input), trace.outcome);
+    }
 }

@@ -4,7 +4,9 @@ use smallvec::SmallVec;
 
 use super::edit::{Editor, Halt};
 use super::{Effect, Emit, Oracle, Rewrite, Tables, Unmodelled};
-use crate::model::{Action, Bucket, Field, GroupId, GroupKind, Match, MeterId, PortNo, Rule, TableId};
+use crate::model::{
+    Action, Bucket, Field, GroupId, GroupKind, Instructions, Match, MeterId, PortNo, Rule, TableId,
+};
 
 /// How deep groups may chain, and how many buckets one rule may set off.
 const GROUP_DEPTH: usize = 32;
@@ -81,6 +83,14 @@ impl State {
         settle(next, effects).flatten()
     }
 
+    /// Carries out a rule's clear-actions and write-actions instructions.
+    pub(crate) fn update_action_set(&mut self, instructions: &Instructions) {
+        if instructions.clear {
+            self.action_set.clear();
+        }
+        merge(&mut self.action_set, &instructions.write);
+    }
+
     /// Runs a list of actions outside any rule, as a PacketOut does.
     pub fn execute(
         &mut self,
@@ -124,10 +134,7 @@ impl Executor<'_> {
         }
         state.meters.extend(instructions.meter);
         self.list(state, &instructions.apply, effects)?;
-        if instructions.clear {
-            state.action_set.clear();
-        }
-        merge(&mut state.action_set, &instructions.write);
+        state.update_action_set(instructions);
         if let Some((value, mask)) = instructions.metadata {
             state.metadata = state.metadata & !mask | value & mask;
         }

@@ -11,7 +11,7 @@ use crate::model::{
     Action, Band, Field, FlowMod, Header, Match, Meter, MeterId, PortNo, Rule, Ruleset, TableId,
 };
 use crate::packet;
-use crate::pipeline::{Effect, Emit, Overlay, State, Tables, concrete};
+use crate::pipeline::{Effect, Emit, Overlay, State, Step, concrete, steps};
 use crate::wire::{Message, PacketIn, PacketInReason, PacketOut, PortDesc};
 
 /// How much of a meter's burst is spent, and when that was worked out.
@@ -110,25 +110,20 @@ impl Switch {
         self.ports.get(&port).is_some_and(|port| port.is_up() && port.config & barred_by == 0)
     }
 
-    /// Goes table by table, because a PacketIn names the rule that sent it.
-    fn stages(&self, rules: &Ruleset, mut input: &Header) -> Vec<Stage> {
+    /// One stage for each rule that the packet hits, because a PacketIn names the rule that sent it.
+    fn stages(&self, rules: &Ruleset, input: &Header) -> Vec<Stage> {
         let live = |port| Some(self.is_open(port, 0));
         let tables = Overlay { base: rules, changes: &[], live: &live };
-        let (mut state, mut stages, mut next) = (State::default(), Vec::new(), Some(TableId(0)));
-        while let Some(rule) = next.and_then(|table| {
-            Tables::lookup(rules, table, &state.packet.apply(input).with(Field::Metadata, state.metadata))
-        }) {
-            let (metadata, mut effects) = (state.metadata, Vec::new());
-            let max_len = max_len(rule.instructions.actions().chain(&state.action_set));
-            next = state.step(rule, &tables, &mut input, &mut effects);
-            stages.push(Stage {
-                rule: Some(Arc::clone(rule)),
-                metadata,
-                max_len,
-                effects: concrete(&effects, input),
-            });
-        }
-        stages
+        let stage = |step: Step| {
+            let rule = step.rule?;
+            Some(Stage {
+                metadata: step.state.metadata,
+                max_len: max_len(rule.instructions.actions().chain(&step.state.action_set)),
+                effects: concrete(&step.effects, input),
+                rule: Some(rule),
+            })
+        };
+        steps(&tables, input).filter_map(stage).collect()
     }
 
     fn carry_out(&mut self, packet: &Packet<'_>, stages: Vec<Stage>, counter_lag: Duration) {
