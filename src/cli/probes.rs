@@ -187,7 +187,7 @@ fn find<'a>(args: &Args, document: &'a Document, old: Option<&Document>, down: &
 
     let update = |change: Change| {
         progress.step();
-        Update { probe: analysis.ask(&[change.reversed()]), change }
+        Update { probe: analysis.answer(&[change.reversed()]), change }
     };
     let updates = changes.map(|changes| changes.into_iter().map(update).collect());
     progress.bar.iter().for_each(ProgressBar::finish_and_clear);

@@ -12,16 +12,16 @@ use super::region::{Region, Scope, Stop};
 use super::search::{Goal, Search};
 use super::solver::{Budget, Exhausted};
 use super::upkeep::Upkeep;
-use super::world::{Consulted, PRESENT, RIVAL, World};
+use super::world::{ALTERNATIVE, Consulted, PRESENT, World};
 use crate::model::{Action, Change, GroupId, Instructions, Match, PortNo, Rule};
 use crate::pipeline::{Overlay, State};
 
-/// A ruleset and a rival to it.
+/// A ruleset and an alternative to it.
 #[derive(Clone, Copy)]
 pub(super) struct Inquiry<'a> {
     pub upkeep: &'a Upkeep,
     pub live: &'a dyn Fn(PortNo) -> Option<bool>,
-    pub rival: &'a [Change],
+    pub alternative: &'a [Change],
     pub consulted: &'a Cell<Consulted>,
     /// For each search.
     pub budget: u64,
@@ -50,7 +50,7 @@ pub(super) fn shadowed(rule: &Rule, shadows: &[&Arc<Rule>]) -> NoProbe {
 
 impl<'a> Inquiry<'a> {
     pub fn worlds(&self) -> [World<'a>; 2] {
-        [&[], self.rival].map(|changes| World {
+        [&[], self.alternative].map(|changes| World {
             overlay: Overlay { base: &self.upkeep.rules, changes, live: self.live },
             consulted: self.consulted,
         })
@@ -68,7 +68,7 @@ impl<'a> Inquiry<'a> {
     }
 
     /// Why `rule` has no probe that matches `among`, if its own table shows it whatever the others do. That
-    /// spares a walk along every way to the table. The rival is the ruleset without it.
+    /// spares a walk along every way to the table. The alternative is the ruleset without it.
     pub fn ruled_out_locally(&self, rule: &'a Arc<Rule>, among: &Match) -> Option<NoProbe> {
         let within = rule.matches.intersect(among)?.modelled_part();
         let mut region = Region::new(self.worlds(), Scope::Local, Budget(self.budget));
@@ -85,15 +85,15 @@ impl<'a> Inquiry<'a> {
                         && !self.upkeep.layout.may_have_action_set(table)
                 }
             };
-            let beneath = region.lookup(RIVAL, table, &state);
+            let beneath = region.lookup(ALTERNATIVE, table, &state);
             if !acts_alike(beneath) {
                 return Ok(None);
             }
             let mark = region.mark();
-            let others = self.worlds()[RIVAL].overlapping(table, &within).into_iter();
+            let others = self.worlds()[ALTERNATIVE].overlapping(table, &within).into_iter();
             let lower = others.filter(|other| other.priority <= rule.priority).map(Some);
             for other in lower.chain([None]).filter(|&other| !acts_alike(other)) {
-                if region.commit(stop(RIVAL, other)) && region.solve()? {
+                if region.commit(stop(ALTERNATIVE, other)) && region.solve()? {
                     return Ok(None);
                 }
                 region.rewind(&mark);
@@ -116,16 +116,16 @@ impl<'a> Inquiry<'a> {
         lower
     }
 
-    /// Between them, these goals take in every packet that the rival may treat otherwise.
+    /// Between them, these goals take in every packet that the alternative may treat otherwise.
     pub fn goals(&self) -> Vec<Goal<'a>> {
         let mut goals = Vec::new();
-        for change in self.rival {
+        for change in self.alternative {
             match change {
                 Change::Rule { before, after } => {
                     let held = before.iter().chain(after).find_map(|rule| self.upkeep.rules.get(rule));
                     goals.extend(held.map(|rule| Goal::hitting(PRESENT, rule)));
                     let new = after.iter().filter(|rule| held.is_none_or(|held| !held.same_entry(rule)));
-                    goals.extend(new.map(|rule| Goal::hitting(RIVAL, rule)));
+                    goals.extend(new.map(|rule| Goal::hitting(ALTERNATIVE, rule)));
                 }
                 Change::Group { before, after } => {
                     let users = before.iter().chain(after).take(1).flat_map(|group| self.users(group.id));
@@ -135,8 +135,8 @@ impl<'a> Inquiry<'a> {
             }
         }
         // Where rules change places, a packet that matches them all says the most.
-        let mut changed = self.worlds()[RIVAL].changed();
-        let first = goals.first().filter(|_| self.rival.len() > 1).cloned();
+        let mut changed = self.worlds()[ALTERNATIVE].changed();
+        let first = goals.first().filter(|_| self.alternative.len() > 1).cloned();
         let shared = first.and_then(|first| {
             changed.try_fold(first, |goal, rule| if rule.table == goal.table { goal.and(rule) } else { None })
         });

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::site::{Leak, Proof, Site, is_inert};
+use super::surroundings::{Leak, Proof, Surroundings, is_inert};
 use crate::model::{Field, Header, Match, PortNo};
 use crate::pipeline::{Effect, Emit, Oracle, Rewrite, Unmodelled, Value, alternatives, concrete};
 
@@ -17,9 +17,9 @@ pub(super) enum Aim<'a> {
     /// One whose outcomes differ, whichever buckets the select groups pick.
     Differ,
     /// One that shows the difference in a live network.
-    Prove(&'a Site),
+    Prove(&'a Surroundings),
     /// One that hits the subject, and may be sent in a live network.
-    Count(&'a Site),
+    Count(&'a Surroundings),
 }
 
 /// How far a probe falls short of the ideal, gravest first. The default is ideal.
@@ -77,15 +77,15 @@ fn is_malformed(outcome: &[Effect<Header>]) -> bool {
     })
 }
 
-fn differ(present: &[Effect<Header>], rival: &[Effect<Header>]) -> Result<(), Failure> {
-    if present.iter().chain(rival).all(|effect| matches!(effect, Effect::Emit(_))) {
-        return if present == rival { Err(Failure::Same) } else { Ok(()) };
+fn differ(present: &[Effect<Header>], alternative: &[Effect<Header>]) -> Result<(), Failure> {
+    if present.iter().chain(alternative).all(|effect| matches!(effect, Effect::Emit(_))) {
+        return if present == alternative { Err(Failure::Same) } else { Ok(()) };
     }
     let forms = |outcome| alternatives(outcome, FORMS).map_err(Failure::Unmodelled);
-    let (ours, theirs) = (forms(present)?, forms(rival)?);
+    let (ours, theirs) = (forms(present)?, forms(alternative)?);
     if !ours.iter().any(|form| theirs.contains(form)) {
         Ok(())
-    } else if present == rival || ours.len() + theirs.len() == 2 {
+    } else if present == alternative || ours.len() + theirs.len() == 2 {
         Err(Failure::Same)
     } else {
         Err(Failure::Chance)
@@ -93,10 +93,10 @@ fn differ(present: &[Effect<Header>], rival: &[Effect<Header>]) -> Result<(), Fa
 }
 
 impl<'a> Aim<'a> {
-    pub fn site(self) -> Option<&'a Site> {
+    pub fn surroundings(self) -> Option<&'a Surroundings> {
         match self {
             Aim::Hit | Aim::Differ => None,
-            Aim::Prove(site) | Aim::Count(site) => Some(site),
+            Aim::Prove(surroundings) | Aim::Count(surroundings) => Some(surroundings),
         }
     }
 
@@ -107,32 +107,35 @@ impl<'a> Aim<'a> {
 
     /// The ingress port that a probe needs if an output to `port` is not to leak, where that is forbidden.
     pub fn port_to_stay_in(self, port: PortNo, expected: bool) -> Option<Match> {
-        let site = self.site()?;
-        let forbidden = site.leak == Leak::Never || site.leak == Leak::OnFault && expected;
-        let edge = port != PortNo::CONTROLLER && site.ports.contains_key(&port) && !site.port(port).catch;
+        let surroundings = self.surroundings()?;
+        let forbidden = surroundings.leak == Leak::Never || surroundings.leak == Leak::OnFault && expected;
+        let edge = port != PortNo::CONTROLLER
+            && surroundings.ports.contains_key(&port)
+            && !surroundings.port(port).catch;
         (forbidden && edge).then(|| Match::any().with(Field::InPort, port.0))
     }
 
     /// `stranded` says that a table was missed with an action set in hand.
     pub fn judge(self, header: &Header, effects: Effects, stranded: bool) -> Result<Flaws, Failure> {
-        let [present, rival] = effects.map(|effects| concrete(effects, header));
-        let disputed = stranded || is_malformed(&present) || is_malformed(&rival);
-        let Some(site) = self.site() else {
-            return differ(&present, &rival).map(|()| Flaws { disputed, ..Flaws::default() });
+        let [present, alternative] = effects.map(|effects| concrete(effects, header));
+        let disputed = stranded || is_malformed(&present) || is_malformed(&alternative);
+        let Some(surroundings) = self.surroundings() else {
+            return differ(&present, &alternative).map(|()| Flaws { disputed, ..Flaws::default() });
         };
-        let expected = site.view(header.in_port(), &present).map_err(Failure::Unmodelled)?;
-        let other = site.view(header.in_port(), &rival);
+        let expected = surroundings.view(header.in_port(), &present).map_err(Failure::Unmodelled)?;
+        let other = surroundings.view(header.in_port(), &alternative);
         let failure = |otherwise| {
-            let mut all = copies(&present).into_iter().chain(copies(&rival));
-            let untagged = all.any(|copy| site.port(copy.port).catch && !site.is_tagged(&copy.packet));
+            let mut all = copies(&present).into_iter().chain(copies(&alternative));
+            let untagged =
+                all.any(|copy| surroundings.port(copy.port).catch && !surroundings.is_tagged(&copy.packet));
             if untagged { Failure::Untagged } else { otherwise }
         };
         let mut proof = None;
         if self.needs_difference() {
-            differ(&present, &rival)?;
+            differ(&present, &alternative)?;
             proof = expected.proof_against(other.as_ref().map_err(|why| Failure::Unmodelled(why.clone()))?);
         }
-        if !site.permits(header, &expected, other.as_ref().ok()) {
+        if !surroundings.permits(header, &expected, other.as_ref().ok()) {
             return Err(failure(Failure::Leak));
         }
         if self.needs_difference() && proof.is_none() {
@@ -146,7 +149,7 @@ impl<'a> Aim<'a> {
             silent: proof == Some(Proof::Silence),
             may_leak: expected.leaks || other.is_ok_and(|view| view.leaks),
             metered: expected.metered,
-            tag: site.tags.iter().take_while(|tag| !tag.matches(header)).count(),
+            tag: surroundings.tags.iter().take_while(|tag| !tag.matches(header)).count(),
             extra_copies: expected.forms.iter().map(Vec::len).max().unwrap_or(0).saturating_sub(1),
         })
     }
@@ -162,8 +165,10 @@ impl<'a> Aim<'a> {
         if self.needs_difference() && sorted[0] == sorted[1] {
             return;
         }
-        let may_be_seen =
-            |port: PortNo| !port.is_physical() || self.site().is_none_or(|site| site.port(port).catch);
+        let may_be_seen = |port: PortNo| {
+            !port.is_physical()
+                || self.surroundings().is_none_or(|surroundings| surroundings.port(port).catch)
+        };
         let [ours, theirs] = effects.map(|effects| -> BTreeSet<_> {
             copies(effects)
                 .into_iter()
@@ -172,18 +177,18 @@ impl<'a> Aim<'a> {
                 .collect()
         });
         let mut ports: BTreeSet<_> = effects.into_iter().flat_map(copies).map(|copy| copy.port).collect();
-        if let Some(site) = self.site() {
+        if let Some(surroundings) = self.surroundings() {
             if [PortNo::IN_PORT, PortNo::FLOOD, PortNo::ALL].iter().any(|port| ports.contains(port)) {
-                ports.extend(site.ports.keys());
+                ports.extend(surroundings.ports.keys());
             }
             let keeps_any_tag = |packet: &Rewrite| {
-                site.tags.iter().all(|tag| {
+                surroundings.tags.iter().all(|tag| {
                     let tagged = within.intersect(tag);
                     tagged.is_none_or(|tagged| packet.pull_back(tag).is_some_and(|kept| kept.covers(&tagged)))
                 })
             };
             for packet in ours.union(&theirs).filter(|packet| !keeps_any_tag(packet)) {
-                site.tags.iter().filter_map(|tag| packet.pull_back(tag)).any(|set| oracle.test(&set));
+                surroundings.tags.iter().filter_map(|tag| packet.pull_back(tag)).any(|set| oracle.test(&set));
             }
             if !is_inert(header) {
                 use Field::*;
@@ -193,7 +198,7 @@ impl<'a> Aim<'a> {
         }
         if self.needs_difference() {
             for (a, b) in ours.iter().flat_map(|a| theirs.iter().map(move |b| (a, b))) {
-                explain_equality(a, b, header, self.site().is_some(), oracle);
+                explain_equality(a, b, header, self.surroundings().is_some(), oracle);
             }
         }
         ports.into_iter().any(|port| oracle.test(&Match::any().with(Field::InPort, port.0)));

@@ -8,14 +8,14 @@ use super::judge::{Aim, Failure};
 use super::region::Scope;
 use super::search::{Found, Goal};
 use super::upkeep::Upkeep;
-use super::world::{PRESENT, RIVAL};
-use super::{Entry, NoProbe, Site};
+use super::world::{ALTERNATIVE, PRESENT};
+use super::{Entry, NoProbe, Surroundings};
 use crate::model::{Action, Change, Field, Header, Match, PortNo, Rule, Ruleset};
 use crate::pipeline::run;
 
-/// The steps allowed to a search for a rule's probe, for the answer to a question, and for anything else.
+/// The steps allowed to a search for a rule's probe, for the answer to a query, and for anything else.
 const PROBE_BUDGET: u64 = 200_000;
-const QUESTION_BUDGET: u64 = 20_000;
+const QUERY_BUDGET: u64 = 20_000;
 const EXTRA_BUDGET: u64 = 5_000;
 
 /// How many lower rules a plan tests its rule's priority against, and how many it tries.
@@ -39,9 +39,9 @@ pub struct Plan {
 
 /// A request for a probe that tells the present ruleset from another.
 #[derive(Clone, Debug, Default)]
-pub struct Question {
+pub struct Query {
     /// The other ruleset, as changes to the present one. The first is the subject.
-    pub rival: Vec<Change>,
+    pub alternative: Vec<Change>,
     /// Rules that the probe hits in neither, nor matches where they are absent.
     pub avoid: Vec<Arc<Rule>>,
     /// A rule that the probe may hit although it has an idle timeout.
@@ -51,21 +51,21 @@ pub struct Question {
 /// The probes of one live switch. It keeps no plans, only enough to know when one is out of date.
 pub struct Engine {
     upkeep: Upkeep,
-    site: Site,
+    surroundings: Surroundings,
 }
 
 impl Engine {
-    pub fn live(site: Site) -> Engine {
-        Engine { upkeep: Upkeep::default(), site }
+    pub fn live(surroundings: Surroundings) -> Engine {
+        Engine { upkeep: Upkeep::default(), surroundings }
     }
 
     pub fn rules(&self) -> &Ruleset {
         &self.upkeep.rules
     }
 
-    pub fn set_site(&mut self, site: Site) {
-        if site != self.site {
-            self.site = site;
+    pub fn set_surroundings(&mut self, surroundings: Surroundings) {
+        if surroundings != self.surroundings {
+            self.surroundings = surroundings;
             self.upkeep.mark(|_| true);
         }
     }
@@ -81,40 +81,89 @@ impl Engine {
         self.upkeep.next_stale()
     }
 
-    /// Plans the version of this rule that the engine holds.
+    /// Plans the version of this rule that the engine holds, which is then no longer stale. The caller must keep
+    /// the plan, because [`Engine::next_stale`] gives the rule again only after a change that may touch it.
     pub fn plan(&mut self, rule: &Arc<Rule>) -> Plan {
         let Some(rule) = self.upkeep.rules.get(rule).cloned() else {
             return Plan { probe: Err(NoProbe::NeverReached), counter: None, order: Vec::new() };
         };
         let mut notes = Notes::default();
-        let consulted = Default::default();
-        let (live, rival) = (|port| Some(self.site.port(port).live), [Change::removed(Arc::clone(&rule))]);
-        let inquiry = Inquiry {
-            upkeep: &self.upkeep,
-            live: &live,
-            rival: &rival,
-            consulted: &consulted,
-            budget: PROBE_BUDGET,
-        };
-        let plan =
-            Planner { inquiry, site: &self.site, question: &Question::default() }.plan(&rule, &mut notes);
-        notes.consulted.0 |= consulted.get().0;
+        let removed = [Change::removed(Arc::clone(&rule))];
+        let plan = self.with_planner(&removed, &Query::default(), PROBE_BUDGET, |planner| {
+            let mut plan = planner.probe_or_counter(&rule, &mut notes);
+            if may_be_hit(&rule, &plan.probe) {
+                plan.order = planner.order_probes(&rule, plan.probe.as_ref().ok(), &mut notes);
+            }
+            notes.consulted.0 |= planner.inquiry.consulted.get().0;
+            plan
+        });
         self.upkeep.settle(&rule, notes.pack());
         plan
     }
 
-    pub fn ask(&self, question: &Question) -> Result<Header, NoProbe> {
-        let (live, consulted) = (|port| Some(self.site.port(port).live), Default::default());
-        let (upkeep, rival) = (&self.upkeep, &question.rival[..]);
-        let inquiry = Inquiry { upkeep, live: &live, rival, consulted: &consulted, budget: QUESTION_BUDGET };
-        let mut planner = Planner { inquiry, site: &self.site, question };
+    /// A packet that hits the held version of a rule, and may be sent to raise its counter.
+    ///
+    /// This is the [`Plan::counter`] that [`Engine::plan`] would give, so a rule that has a probe has none.
+    /// Nothing is recorded: a stale rule stays stale.
+    pub fn counter_probe(&self, rule: &Arc<Rule>) -> Option<Header> {
+        let rule = self.upkeep.rules.get(rule)?;
+        self.with_planner(&[Change::removed(Arc::clone(rule))], &Query::default(), PROBE_BUDGET, |planner| {
+            planner.probe_or_counter(rule, &mut Notes::default()).counter
+        })
+    }
+
+    /// A probe that tells the present ruleset from the query's alternative. Nothing is recorded.
+    pub fn answer(&self, query: &Query) -> Result<Header, NoProbe> {
+        self.with_planner(&query.alternative, query, QUERY_BUDGET, |planner| planner.answer())
+    }
+
+    fn with_planner<T>(
+        &self,
+        alternative: &[Change],
+        query: &Query,
+        budget: u64,
+        run: impl FnOnce(Planner) -> T,
+    ) -> T {
+        let (live, consulted) = (|port| Some(self.surroundings.port(port).live), Default::default());
+        let inquiry =
+            Inquiry { upkeep: &self.upkeep, live: &live, alternative, consulted: &consulted, budget };
+        run(Planner { inquiry, surroundings: &self.surroundings, query })
+    }
+}
+
+/// Why no packet of ours may hit a rule at all, if that is so.
+fn untouchable(rule: &Rule) -> Option<NoProbe> {
+    NoProbe::unmodelled(rule).or((rule.idle_timeout != 0).then_some(NoProbe::IdleTimeout))
+}
+
+/// Whether a packet of ours may hit a rule, given how the search for its probe ended.
+fn may_be_hit(rule: &Rule, probe: &Result<Header, NoProbe>) -> bool {
+    untouchable(rule).is_none()
+        && !matches!(probe, Err(NoProbe::Shadowed(_) | NoProbe::NeverReached | NoProbe::NoPort))
+}
+
+#[derive(Clone, Copy)]
+struct Planner<'a> {
+    /// Its budget is what is left for all of this planner's searches.
+    inquiry: Inquiry<'a>,
+    surroundings: &'a Surroundings,
+    query: &'a Query,
+}
+
+impl<'a> Planner<'a> {
+    fn answer(mut self) -> Result<Header, NoProbe> {
+        let inquiry = self.inquiry;
         let mut why = None;
-        if let [Change::Rule { before: Some(rule), after: None }] = rival {
-            why = upkeep.rules.get(rule).and_then(|rule| inquiry.ruled_out_locally(rule, &rule.matches));
+        if let [Change::Rule { before: Some(rule), after: None }] = inquiry.alternative {
+            why = inquiry
+                .upkeep
+                .rules
+                .get(rule)
+                .and_then(|rule| inquiry.ruled_out_locally(rule, &rule.matches));
         }
         let goals = if why.is_none() { inquiry.goals() } else { Vec::new() };
         for goal in goals {
-            match planner.find(Aim::Prove(&self.site), &goal, &mut Notes::default()) {
+            match self.find(Aim::Prove(self.surroundings), &goal, &mut Notes::default()) {
                 Ok(found) => return Ok(found.header),
                 Err(NoProbe::OutOfBudget) => return Err(NoProbe::OutOfBudget),
                 Err(reason) => why = why.or(Some(reason)),
@@ -122,70 +171,63 @@ impl Engine {
         }
         Err(why.unwrap_or(NoProbe::NeverReached))
     }
-}
 
-#[derive(Clone, Copy)]
-struct Planner<'a> {
-    /// Its budget is what is left for all of this planner's searches.
-    inquiry: Inquiry<'a>,
-    site: &'a Site,
-    question: &'a Question,
-}
-
-impl<'a> Planner<'a> {
-    fn plan(self, rule: &'a Arc<Rule>, notes: &mut Notes) -> Plan {
-        let idle = (rule.idle_timeout != 0).then_some(NoProbe::IdleTimeout);
-        let untouchable = NoProbe::unmodelled(rule).or(idle);
-        let local = untouchable.clone().or_else(|| self.inquiry.ruled_out_locally(rule, &rule.matches));
+    /// A rule's plan, less its order probes. The alternative must be the ruleset without the rule.
+    fn probe_or_counter(self, rule: &'a Arc<Rule>, notes: &mut Notes) -> Plan {
         let goal = Goal::hitting(PRESENT, rule);
-        let probe = match local {
+        let probe = match untouchable(rule).or_else(|| self.inquiry.ruled_out_locally(rule, &rule.matches)) {
             Some(why) => Err(why),
-            None => { self }.find(Aim::Prove(self.site), &goal, notes).map(|found| found.header),
+            None => { self }.find(Aim::Prove(self.surroundings), &goal, notes).map(|found| found.header),
         };
-        let mut plan = Plan { probe, counter: None, order: Vec::new() };
-        match plan.probe {
-            Err(_) if untouchable.is_some() => return plan,
-            Err(NoProbe::Shadowed(ref above)) => {
-                notes.shadowed_by(above);
-                return plan;
-            }
-            Err(NoProbe::NeverReached | NoProbe::NoPort) => return plan,
-            Err(_) => {
-                notes.watch = Watch::Anything;
-                let counter = self.against(self.inquiry.rival).find(Aim::Count(self.site), &goal, notes);
-                plan.counter = counter.ok().map(|found| found.header);
-            }
+        let mut counter = None;
+        match &probe {
             Ok(_) => notes.watch = notes.watch.max(Watch::Opening),
-        }
-        let mut tries = ORDER_TRIES;
-        for lower in self.inquiry.contenders(rule) {
-            if plan.order.len() == ORDER_PROBES || tries == 0 {
-                break;
+            Err(NoProbe::Shadowed(above)) => notes.shadowed_by(above),
+            Err(_) if may_be_hit(rule, &probe) => {
+                notes.watch = Watch::Anything;
+                let found =
+                    self.against(self.inquiry.alternative).find(Aim::Count(self.surroundings), &goal, notes);
+                counter = found.ok().map(|found| found.header);
             }
-            tries -= 1;
-            let swapped = swap(rule, lower);
-            let mut planner = self.against(&swapped);
-            if plan.probe.as_ref().is_ok_and(|probe| planner.is_shown_by(probe)) {
-                continue;
-            }
-            let found = goal.clone().and(lower).map(|goal| planner.find(Aim::Prove(self.site), &goal, notes));
-            plan.order.extend(found.and_then(Result::ok).map(|found| (Arc::clone(lower), found.header)));
+            Err(_) => {}
         }
-        plan
+        Plan { probe, counter, order: Vec::new() }
     }
 
-    fn against<'b>(&'b self, rival: &'b [Change]) -> Planner<'b> {
-        Planner { inquiry: Inquiry { rival, budget: EXTRA_BUDGET, ..self.inquiry }, ..*self }
+    /// The packets for [`Plan::order`], given the rule's own probe if it has one.
+    fn order_probes(
+        self,
+        rule: &'a Arc<Rule>,
+        probe: Option<&Header>,
+        notes: &mut Notes,
+    ) -> Vec<(Arc<Rule>, Header)> {
+        let goal = Goal::hitting(PRESENT, rule);
+        let order_probe = |lower: &Arc<Rule>| {
+            let swapped = swap(rule, lower);
+            let mut planner = self.against(&swapped);
+            if probe.is_some_and(|probe| planner.is_shown_by(probe)) {
+                return None;
+            }
+            let found = planner.find(Aim::Prove(self.surroundings), &goal.clone().and(lower)?, notes).ok()?;
+            Some((Arc::clone(lower), found.header))
+        };
+        let nearest = self.inquiry.contenders(rule).into_iter().take(ORDER_TRIES);
+        nearest.filter_map(order_probe).take(ORDER_PROBES).collect()
+    }
+
+    fn against<'b>(&'b self, alternative: &'b [Change]) -> Planner<'b> {
+        Planner { inquiry: Inquiry { alternative, budget: EXTRA_BUDGET, ..self.inquiry }, ..*self }
     }
 
     fn is_shown_by(&self, probe: &Header) -> bool {
-        let views = self.inquiry.worlds().map(|world| self.site.view(probe.in_port(), &run(&world, probe)));
-        matches!(&views, [Ok(expected), Ok(rival)] if expected.proof_against(rival).is_some())
+        let views =
+            self.inquiry.worlds().map(|world| self.surroundings.view(probe.in_port(), &run(&world, probe)));
+        matches!(&views, [Ok(expected), Ok(alternative)] if expected.proof_against(alternative).is_some())
     }
 
     /// The ports by which a probe can enter in one way, those that are up first.
     fn ports(&self, entry: Entry, within: &Match) -> Vec<Match> {
-        let ports = |live| self.site.ports.iter().filter(move |(_, port)| port.live == live);
+        let ports = |live| self.surroundings.ports.iter().filter(move |(_, port)| port.live == live);
         let usable = ports(true).chain(ports(false));
         let usable =
             usable.filter(|(number, port)| number.is_physical() && port.inject == (entry == Entry::Wire));
@@ -196,7 +238,8 @@ impl<'a> Planner<'a> {
     /// The goal without the packets that the subject's own outputs would leak, unless that is all of them.
     fn contained(&self, aim: Aim, goal: &Goal<'a>) -> Option<Goal<'a>> {
         let mut within = goal.within.clone();
-        for (world, rule) in [PRESENT, RIVAL].into_iter().filter_map(|world| Some((world, goal.hits[world]?)))
+        for (world, rule) in
+            [PRESENT, ALTERNATIVE].into_iter().filter_map(|world| Some((world, goal.hits[world]?)))
         {
             for action in &rule.instructions.apply {
                 let port: Option<PortNo> =
@@ -217,17 +260,17 @@ impl<'a> Planner<'a> {
         for entry in [Entry::Wire, Entry::Table] {
             let ports = self.ports(entry, &narrow.within);
             let Some(common) = ports.iter().cloned().reduce(|a, b| hull(&a, &b)) else { continue };
-            let choices = [&self.site.tags[..], &ports];
+            let choices = [&self.surroundings.tags[..], &ports];
             // A hard search over the links must leave something for the other ports.
             let budget = if entry == Entry::Wire { self.inquiry.budget / 2 } else { self.inquiry.budget };
             let mut search =
                 Inquiry { budget, ..self.inquiry }.search(aim, narrow.clone(), Scope::Usual, &mut visits);
-            search.may_refresh = self.question.may_refresh.as_deref();
-            search.region.avoid = &self.question.avoid;
+            search.may_refresh = self.query.may_refresh.as_deref();
+            search.region.avoid = &self.query.avoid;
             search.region.choices = &choices;
             search.region.preferred.set(Field::ArpOp, INERT_ARP);
             let ended = search.run(|region| {
-                self.site.caught.iter().for_each(|set| region.exclude(set));
+                self.surroundings.caught.iter().for_each(|set| region.exclude(set));
                 region.restrict(&common)
             });
             if let Some(found) = search.found {
@@ -287,10 +330,74 @@ impl<'a> Planner<'a> {
             if is_same { NoProbe::SameOutcome(beneath) } else { NoProbe::Unseen }
         } else if matches!(try_for(Aim::Hit, &[&ports]), Ok(None)) {
             NoProbe::NoPort
-        } else if self.question.avoid.is_empty() {
+        } else if self.query.avoid.is_empty() {
             NoProbe::NoCarrier
         } else {
             NoProbe::Avoided
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::formats::ofctl::parse_rule;
+    use crate::pipeline::trace;
+    use crate::probe::Port;
+
+    const FORWARDS: &str = "priority=30,ip,nw_dst=10.0.0.1,actions=output:2";
+    /// Without it, its packets miss the table and are dropped all the same. Only its counter can show it.
+    const DROPS: &str = "priority=20,ip,nw_dst=10.0.0.2,actions=drop";
+    const EXPIRES: &str = "priority=10,idle_timeout=5,ip,nw_dst=10.0.0.3,actions=drop";
+    const COVERED: &str = "priority=5,tcp,nw_dst=10.0.0.1,actions=drop";
+
+    fn rule(text: &str) -> Arc<Rule> {
+        Arc::new(parse_rule(text).unwrap())
+    }
+
+    /// A switch with a neighbour on each of two ports.
+    fn engine(rules: &[&str]) -> Engine {
+        let linked = Port { live: true, inject: true, catch: true };
+        let mut engine = Engine::live(Surroundings {
+            ports: [(PortNo(1), linked), (PortNo(2), linked)].into(),
+            tags: vec![Match::any().with(Field::EthSrc, 0x0246_5000_0001u64)],
+            ..Surroundings::default()
+        });
+        rules.iter().for_each(|text| engine.apply(&Change::added(rule(text))));
+        engine
+    }
+
+    #[test]
+    fn a_counter_probe_hits_its_rule_and_leaves_it_stale() {
+        let mut engine = engine(&[DROPS]);
+        let packet = engine.counter_probe(&rule(DROPS)).unwrap();
+        assert_eq!(trace(engine.rules(), &packet).path, [rule(DROPS)]);
+        assert_eq!(engine.next_stale(), Some(rule(DROPS)));
+    }
+
+    #[test]
+    fn a_counter_probe_is_the_one_in_the_plan() {
+        let mut engine = engine(&[FORWARDS, DROPS, EXPIRES, COVERED]);
+        for text in [FORWARDS, DROPS, EXPIRES, COVERED, "priority=1,actions=drop"] {
+            let packet = engine.counter_probe(&rule(text));
+            assert_eq!(packet.is_some(), text == DROPS, "{text}");
+            assert_eq!(packet, engine.plan(&rule(text)).counter, "{text}");
+        }
+        assert_eq!(engine.next_stale(), None);
+    }
+
+    #[test]
+    fn a_counter_probe_is_for_the_version_that_the_engine_holds() {
+        let engine = engine(&[DROPS]);
+        let older = rule(&DROPS.replace("drop", "output:2"));
+        assert_eq!(engine.counter_probe(&older), Some(engine.counter_probe(&rule(DROPS)).unwrap()));
+    }
+
+    #[test]
+    fn a_query_leaves_its_subject_stale() {
+        let mut engine = engine(&[FORWARDS]);
+        let query = Query { alternative: vec![Change::removed(rule(FORWARDS))], ..Query::default() };
+        assert_eq!(trace(engine.rules(), &engine.answer(&query).unwrap()).path, [rule(FORWARDS)]);
+        assert_eq!(engine.next_stale(), Some(rule(FORWARDS)));
     }
 }

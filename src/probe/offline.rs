@@ -10,7 +10,7 @@ use super::judge::{Aim, Failure};
 use super::region::Scope;
 use super::search::{Found, Goal};
 use super::upkeep::Upkeep;
-use super::world::{Consulted, PRESENT, RIVAL};
+use super::world::{ALTERNATIVE, Consulted, PRESENT};
 use crate::model::{Change, Field, Header, PortNo, Rule, Ruleset, TableId};
 
 /// What can be said of one rule.
@@ -93,8 +93,8 @@ impl Analysis {
     pub fn apply(&mut self, change: &Change) {
         // A new probe would have to match the changed rule, which is often far narrower than the other.
         self.upkeep.apply(change, |upkeep, rule, changed| {
-            let (rival, consulted) = (&[Change::removed(Arc::clone(rule))], &Default::default());
-            let inquiry = Inquiry { upkeep, live: &|_| None, rival, consulted, budget: self.budget };
+            let (alternative, consulted) = (&[Change::removed(Arc::clone(rule))], &Default::default());
+            let inquiry = Inquiry { upkeep, live: &|_| None, alternative, consulted, budget: self.budget };
             inquiry.ruled_out_locally(rule, &changed.matches).is_some()
         });
     }
@@ -131,8 +131,8 @@ impl Analysis {
     }
 
     /// A packet whose outcome these changes alter: rules or groups added, modified or deleted.
-    pub fn ask(&self, rival: &[Change]) -> Result<Header, NoProbe> {
-        self.inquire(rival, |inquiry| {
+    pub fn answer(&self, alternative: &[Change]) -> Result<Header, NoProbe> {
+        self.inquire(alternative, |inquiry| {
             let mut why = NoProbe::NeverReached;
             for goal in inquiry.goals() {
                 match seek(inquiry, Aim::Differ, &goal, &mut Visits::default()) {
@@ -155,13 +155,14 @@ impl Analysis {
         let mut relate = |inquiry: Inquiry, lower: &Arc<Rule>| {
             let goal = Goal::hitting(PRESENT, rule).and(lower)?;
             let swapped = swap(rule, lower);
-            let probe = match seek(Inquiry { rival: &swapped, ..inquiry }, Aim::Differ, &goal, &mut visits) {
-                Ok(found) => Ok(found.header),
-                Err(Lack::Unknown(why)) => Err(why),
-                Err(Lack::Proved { .. }) => return None,
-            };
+            let probe =
+                match seek(Inquiry { alternative: &swapped, ..inquiry }, Aim::Differ, &goal, &mut visits) {
+                    Ok(found) => Ok(found.header),
+                    Err(Lack::Unknown(why)) => Err(why),
+                    Err(Lack::Proved { .. }) => return None,
+                };
             let mut falls = goal.clone();
-            falls.hits[RIVAL] = Some(lower);
+            falls.hits[ALTERNATIVE] = Some(lower);
             let depends = seek(inquiry, Aim::Differ, &falls, &mut visits).is_ok();
             Some(Relation { lower: Arc::clone(lower), probe, depends })
         };
@@ -170,9 +171,15 @@ impl Analysis {
         })
     }
 
-    fn inquire<T>(&self, rival: &[Change], run: impl FnOnce(Inquiry) -> T) -> T {
+    fn inquire<T>(&self, alternative: &[Change], run: impl FnOnce(Inquiry) -> T) -> T {
         let (live, consulted) = (|port| Some(!self.down.contains(&port)), Default::default());
-        run(Inquiry { upkeep: &self.upkeep, live: &live, rival, consulted: &consulted, budget: self.budget })
+        run(Inquiry {
+            upkeep: &self.upkeep,
+            live: &live,
+            alternative,
+            consulted: &consulted,
+            budget: self.budget,
+        })
     }
 }
 

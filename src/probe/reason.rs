@@ -26,7 +26,7 @@ pub enum NoProbe {
     NoPort,
     /// A probe would keep a rule with an idle timeout alive.
     IdleTimeout,
-    /// A probe would meet a rule that the question says to avoid.
+    /// A probe would meet a rule that the query says to avoid.
     Avoided,
     /// It depends on this rule's overlap with another of the same priority, which OpenFlow leaves undefined.
     Tie(Arc<Rule>),

@@ -23,7 +23,7 @@ use super::judge::{Aim, Failure, Flaws};
 use super::layout::Route;
 use super::region::{Region, Scope, Stop};
 use super::solver::Exhausted;
-use super::world::{PRESENT, RIVAL};
+use super::world::{ALTERNATIVE, PRESENT};
 use crate::model::{Header, Instructions, Match, Rule, TableId};
 use crate::pipeline::{Effect, Rewrite, State};
 
@@ -62,7 +62,7 @@ impl<'a> Goal<'a> {
 pub(super) struct Found {
     pub header: Header,
     pub flaws: Flaws,
-    /// The rule that it hits in the goal's table in the rival world.
+    /// The rule that it hits in the goal's table in the alternative world.
     pub beneath: Option<Arc<Rule>>,
     pub trail: Trail,
 }
@@ -113,12 +113,12 @@ impl<'a, 'v> Search<'a, 'v> {
         route: Route,
         visits: &'v mut Visits,
     ) -> Self {
-        let rival = region.worlds[RIVAL];
-        let differing = if rival.changes_groups() {
+        let alternative = region.worlds[ALTERNATIVE];
+        let differing = if alternative.changes_groups() {
             (TableId(0), TableId::ALL)
         } else {
             let span = |(first, last): (TableId, TableId), table| (first.min(table), last.max(table));
-            rival.changed().map(|rule| rule.table).fold((goal.table, goal.table), span)
+            alternative.changed().map(|rule| rule.table).fold((goal.table, goal.table), span)
         };
         Search {
             granted: region.budget.0,
@@ -191,10 +191,10 @@ impl<'a, 'v> Search<'a, 'v> {
     fn advance(&mut self) -> Result<bool, Exhausted> {
         self.region.budget.spend(1)?;
         let bound_for_goal = |world: &usize| self.goal.hits[*world].is_some();
-        let order = if bound_for_goal(&PRESENT) { [PRESENT, RIVAL] } else { [RIVAL, PRESENT] };
+        let order = if bound_for_goal(&PRESENT) { [PRESENT, ALTERNATIVE] } else { [ALTERNATIVE, PRESENT] };
         if !self.parted && self.walkers[PRESENT].table >= Some(self.differing.0) {
-            self.walkers[RIVAL] = self.walkers[PRESENT].clone();
-            self.effects[RIVAL] = self.effects[PRESENT].clone();
+            self.walkers[ALTERNATIVE] = self.walkers[PRESENT].clone();
+            self.effects[ALTERNATIVE] = self.effects[PRESENT].clone();
             self.parted = true;
         }
         // Tables go in order, and both worlds look one up before either acts.
@@ -223,7 +223,7 @@ impl<'a, 'v> Search<'a, 'v> {
             && self.aim.needs_difference()
             && ours.table == theirs.table
             && ours.table.is_none_or(|table| table > self.differing.1 && ours.state == theirs.state)
-            && self.effects[PRESENT] == self.effects[RIVAL]
+            && self.effects[PRESENT] == self.effects[ALTERNATIVE]
     }
 
     /// Whether a world has yet to pass the goal, given the table that it is at.
@@ -247,7 +247,7 @@ impl<'a, 'v> Search<'a, 'v> {
             return Ok(hit && self.go_on_from_goal());
         }
         if let Some(hit) = self.hit_beside(world)
-            && !self.region.worlds[RIVAL].changed().any(|rule| rule.table == table)
+            && !self.region.worlds[ALTERNATIVE].changed().any(|rule| rule.table == table)
         {
             self.walkers[world].hit = Some(hit);
             return Ok(self.admits(world, hit));
@@ -266,8 +266,8 @@ impl<'a, 'v> Search<'a, 'v> {
             return true;
         }
         let (table, state) = (self.goal.table, self.walkers[PRESENT].state.clone());
-        let hit = self.region.lookup(RIVAL, table, &state);
-        self.keep(Flaws::default(), Some(Stop { world: RIVAL, table, state, hit, subject: false }));
+        let hit = self.region.lookup(ALTERNATIVE, table, &state);
+        self.keep(Flaws::default(), Some(Stop { world: ALTERNATIVE, table, state, hit, subject: false }));
         false
     }
 
@@ -278,22 +278,23 @@ impl<'a, 'v> Search<'a, 'v> {
         if table < self.goal.table && self.seeks_goal(world, table) {
             let leads_on =
                 |rule: &Rule| rule.instructions.goto.is_some_and(|to| self.route.from(to).is_some());
-            return hit
-                .is_some_and(|rule| leads_on(rule) || self.aim.site().is_none() && !rule.is_modelled());
+            return hit.is_some_and(|rule| {
+                leads_on(rule) || self.aim.surroundings().is_none() && !rule.is_modelled()
+            });
         }
         let same = matches!((hit, theirs.hit), (Some(a), Some(Some(b))) if a.instructions == b.instructions)
             && self.aim.needs_difference()
             && theirs.table == Some(table)
             && table >= self.differing.1
             && ours.state == theirs.state
-            && self.effects[PRESENT] == self.effects[RIVAL]
+            && self.effects[PRESENT] == self.effects[ALTERNATIVE]
             && hit.is_some_and(|rule| rule.matches.opaque().is_empty());
         !same || self.fail(Failure::Same)
     }
 
     /// Whether a live probe may hit a rule.
     fn admits(&mut self, world: usize, hit: Hit<'a>) -> bool {
-        let Some(rule) = hit.filter(|_| self.aim.site().is_some()) else { return true };
+        let Some(rule) = hit.filter(|_| self.aim.surroundings().is_some()) else { return true };
         let refreshes = rule.idle_timeout != 0 && self.may_refresh.is_none_or(|free| !free.same_entry(rule));
         if world == PRESENT && refreshes {
             return self.fail(Failure::IdleTimeout);
@@ -369,8 +370,11 @@ impl<'a, 'v> Search<'a, 'v> {
         self.region.budget.spend(self.effects.iter().map(Vec::len).sum::<usize>() / 2)?;
         // The last rule of a pipeline uses the action set up, so only a miss leaves one.
         let stranded = self.walkers.iter().any(|walker| !walker.state.action_set.is_empty());
-        let judged =
-            self.aim.judge(self.region.witness(), [&self.effects[PRESENT], &self.effects[RIVAL]], stranded);
+        let judged = self.aim.judge(
+            self.region.witness(),
+            [&self.effects[PRESENT], &self.effects[ALTERNATIVE]],
+            stranded,
+        );
         match judged {
             Ok(flaws) => self.keep(flaws, None),
             Err(ref why) => drop(self.fail(why.clone())),
@@ -380,7 +384,7 @@ impl<'a, 'v> Search<'a, 'v> {
             self.aim.explain(
                 self.region.witness(),
                 self.region.within(),
-                [&self.effects[PRESENT], &self.effects[RIVAL]],
+                [&self.effects[PRESENT], &self.effects[ALTERNATIVE]],
                 &mut recorder,
             );
             let answers = recorder.answers;
@@ -397,7 +401,7 @@ impl<'a, 'v> Search<'a, 'v> {
         }
         let header = self.region.witness().clone();
         let stops = self.region.stops().iter().chain(&last);
-        let beneath = stops.clone().find(|stop| stop.world == RIVAL && stop.table == self.goal.table);
+        let beneath = stops.clone().find(|stop| stop.world == ALTERNATIVE && stop.table == self.goal.table);
         let beneath = beneath.and_then(|stop| stop.hit.cloned());
         let mut trail = Trail::default();
         for stop in stops {

@@ -11,7 +11,7 @@ use crate::pipeline::{Overlay, Tables};
 /// The ruleset as it is.
 pub(super) const PRESENT: usize = 0;
 /// The ruleset after some changes, such as the loss of one rule.
-pub(super) const RIVAL: usize = 1;
+pub(super) const ALTERNATIVE: usize = 1;
 
 /// A Bloom filter of the groups that a search read and the rules that shadow its subject,
 /// with one more bit for the state of ports.

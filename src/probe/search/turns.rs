@@ -9,7 +9,7 @@ use crate::model::{Match, Rule, Table};
 use crate::pipeline::Oracle;
 use crate::probe::region::{Mark, Region};
 use crate::probe::solver::Exhausted;
-use crate::probe::world::{PRESENT, RIVAL};
+use crate::probe::world::{ALTERNATIVE, PRESENT};
 
 /// In a table with more rules than this, a few samples cost less than a list of every overlap.
 const LARGE_TABLE: usize = 4096;
@@ -63,7 +63,7 @@ impl<'a> Search<'a, '_> {
         self.forks.push(Fork {
             region: self.region.mark(),
             walkers: self.walkers.clone(),
-            effects: [self.effects[PRESENT].len(), self.effects[RIVAL].len()],
+            effects: [self.effects[PRESENT].len(), self.effects[ALTERNATIVE].len()],
             parted: self.parted,
             turns,
             taken: None,
@@ -130,7 +130,7 @@ impl<'a> Search<'a, '_> {
         rules.retain(|rule| Some(rule.priority) >= floor);
         // A rule that both worlds have, above what the other hit, is already known not to match.
         if let Some(Some(theirs)) = self.hit_beside(world) {
-            let changed = |rule: &Rule| tables[RIVAL].changed().any(|changed| changed.same_entry(rule));
+            let changed = |rule: &Rule| tables[ALTERNATIVE].changed().any(|changed| changed.same_entry(rule));
             rules.retain(|rule| rule.priority <= theirs.priority || changed(rule));
         }
         let mut hits: Vec<_> = rules.into_iter().map(Some).chain(floor.is_none().then_some(None)).collect();

@@ -31,7 +31,7 @@ pub struct Port {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Site {
+pub struct Surroundings {
     /// Every port that the switch has, `LOCAL` included.
     pub ports: BTreeMap<PortNo, Port>,
     /// This switch's colour in each carrier, best first. A probe comes in with at least one of them, and
@@ -51,12 +51,12 @@ pub enum Entry {
     Table,
 }
 
-/// How a probe tells the expected state of the switch from a rival one, best first.
+/// How a probe tells the expected state of the switch from an alternative one, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Proof {
-    /// Something is seen that the rival would never show.
+    /// Something is seen that the alternative would never show.
     Arrival,
-    /// The rival would always show something that is not seen.
+    /// The alternative would always show something that is not seen.
     Silence,
 }
 
@@ -89,17 +89,17 @@ impl View {
         self.forms.iter().all(|form| form.iter().any(|sighting| !other.may_show(sighting)))
     }
 
-    /// How this view can be told from a rival, if it can.
-    pub fn proof_against(&self, rival: &View) -> Option<Proof> {
-        if self.always_shows_more_than(rival) {
+    /// How this view can be told from an alternative, if it can.
+    pub fn proof_against(&self, alternative: &View) -> Option<Proof> {
+        if self.always_shows_more_than(alternative) {
             Some(Proof::Arrival)
         } else {
-            (!rival.metered && rival.always_shows_more_than(self)).then_some(Proof::Silence)
+            (!alternative.metered && alternative.always_shows_more_than(self)).then_some(Proof::Silence)
         }
     }
 }
 
-impl Site {
+impl Surroundings {
     pub fn port(&self, number: PortNo) -> Port {
         self.ports.get(&number).copied().unwrap_or_default()
     }
@@ -153,10 +153,10 @@ impl Site {
         Ok(view)
     }
 
-    /// Whether the leak policy allows a probe whose outcome should be `expected` and may be `rival`.
-    /// A rival that the model cannot follow is `None`, and may leak. What may leak must be inert.
-    pub fn permits(&self, probe: &Header, expected: &View, rival: Option<&View>) -> bool {
-        let on_fault = rival.is_none_or(|rival| rival.leaks);
+    /// Whether the leak policy allows a probe whose outcome should be `expected` and may be `alternative`.
+    /// An alternative that the model cannot follow is `None`, and may leak. What may leak must be inert.
+    pub fn permits(&self, probe: &Header, expected: &View, alternative: Option<&View>) -> bool {
+        let on_fault = alternative.is_none_or(|alternative| alternative.leaks);
         let allowed = match self.leak {
             Leak::Never => !expected.leaks && !on_fault,
             Leak::OnFault => !expected.leaks,
