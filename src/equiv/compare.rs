@@ -7,9 +7,9 @@ use rustc_hash::FxHashMap;
 use super::agreement::{Agreement, Homonyms};
 use super::changes::{changed_matches, same_from};
 use super::diagram::{Bounded, Diagram, Node};
-use super::domain::Domain;
 use super::numbering::Numbering;
 use super::outcomes::{Outcomes, unknown};
+use super::sampler::Sampler;
 use super::witness::{self, Witnesses};
 use super::{Difference, Doubt, Limits, Listing, Side, Verdict, forwarding};
 use crate::model::{Match, TableId};
@@ -140,8 +140,8 @@ impl Comparison<'_> {
         let differing = diagram.graft(paired, |pair| findings[&pair].differing)?;
         let mut unconfirmed = None;
         if differing != Node::NONE {
-            let domain = &mut Domain::new(diagram, TAGS, |_| true)?;
-            let witnesses = Witnesses { diagram, domain, sides: self.sides, homonyms: self.homonyms };
+            let sampler = &mut Sampler::new(diagram, TAGS, |_| true)?;
+            let witnesses = Witnesses { diagram, sampler, sides: self.sides, homonyms: self.homonyms };
             match witnesses.find(differing, self.limits.differences.max(1))? {
                 Verdict::Equivalent => {}
                 Verdict::Unknown(doubt) => unconfirmed = Some(doubt),
@@ -156,7 +156,7 @@ impl Comparison<'_> {
             };
             let open = diagram.graft(paired, open)?;
             if open != Node::NONE
-                && let Some((packet, _)) = Domain::new(diagram, tags, |_| true)?.sample(diagram, open)?
+                && let Some((packet, _)) = Sampler::new(diagram, tags, |_| true)?.sample(diagram, open)?
             {
                 let doubts = [Side::A, Side::B]
                     .into_iter()

@@ -6,7 +6,7 @@
 //! 1. `table` turns one table into a decision `diagram` from header bits to the instructions that run.
 //! 2. `forwarding` joins the tables' diagrams into one, from incoming packets to `outcomes`.
 //! 3. `compare` lays two of those over each other. Where the outcomes differ in form, `agreement` works out
-//!    for which packets they differ in fact, and `domain` says whether such a packet can exist.
+//!    for which packets they differ in fact, and `sampler` picks one that can exist.
 //! 4. `witness` runs that packet through [`pipeline::trace`](crate::pipeline::trace), and explains it.
 //!
 //! `paths` lists the ways through a pipeline. `flatten` makes one table of them, and `by_outcome` makes the
@@ -19,7 +19,6 @@ mod changes;
 mod compare;
 mod describe;
 mod diagram;
-mod domain;
 mod flatten;
 mod forwarding;
 mod listing;
@@ -27,6 +26,7 @@ mod numbering;
 mod order;
 mod outcomes;
 mod paths;
+mod sampler;
 mod table;
 mod verdict;
 mod witness;

@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use super::compare::TAGS;
 use super::diagram::{Bounded, Diagram};
-use super::domain::Domain;
 use super::forwarding::{Step, steps};
 use super::outcomes::size;
+use super::sampler::Sampler;
 use super::{Limits, Listing};
 use crate::model::{Field, Instructions, Match, Rule, Table, TableId};
 use crate::pipeline::{Condition, Effect, Rewrite, State};
@@ -36,7 +36,7 @@ pub enum Detail {
 /// Tells whether a match has a packet that earlier matches leave over.
 pub struct Sieve {
     pub diagram: Diagram,
-    domain: Domain,
+    sampler: Sampler,
     earlier: Table,
     nothing: Arc<Instructions>,
 }
@@ -44,8 +44,8 @@ pub struct Sieve {
 impl Sieve {
     pub fn new(listing: &Listing, limits: &Limits) -> Bounded<Self> {
         let mut diagram = Diagram::new(limits);
-        let domain = Domain::new(&mut diagram, TAGS, listing.relevance())?;
-        Ok(Sieve { diagram, domain, earlier: Table::default(), nothing: Arc::default() })
+        let sampler = Sampler::new(&mut diagram, TAGS, listing.relevance())?;
+        Ok(Sieve { diagram, sampler, earlier: Table::default(), nothing: Arc::default() })
     }
 
     pub fn add(&mut self, matches: &Match) -> Bounded<()> {
@@ -56,7 +56,7 @@ impl Sieve {
     /// Samples the match, and takes away whichever earlier match has the sample, until none does.
     pub fn passes(&mut self, matches: &Match) -> Bounded<bool> {
         self.diagram.spend(64)?;
-        if let Some(packet) = self.domain.guess(&self.diagram, matches) {
+        if let Some(packet) = self.sampler.guess(&self.diagram, matches) {
             match self.earlier.lookup(&packet) {
                 None => return Ok(true),
                 Some(taker) if taker.matches.covers(matches) => return Ok(false),
@@ -64,7 +64,7 @@ impl Sieve {
             }
         }
         let mut left = self.diagram.cube(matches)?;
-        while let Some((packet, _)) = self.domain.sample(&mut self.diagram, left)? {
+        while let Some((packet, _)) = self.sampler.sample(&mut self.diagram, left)? {
             let Some(taker) = self.earlier.lookup(&packet) else { return Ok(true) };
             self.diagram.spend(256)?;
             let taken = self.diagram.cube(&taker.matches)?;

@@ -6,9 +6,9 @@ use rustc_hash::FxHashSet;
 
 use super::agreement::Homonyms;
 use super::diagram::{Bounded, Diagram, Node};
-use super::domain::{Domain, awkward};
 use super::order::ORDER;
 use super::outcomes::unknown;
+use super::sampler::{Sampler, awkward};
 use super::{Difference, Doubt, Listing, Side, Verdict};
 use crate::model::{Field, Group, GroupId, Header, Match, Notation, Rule, TableId, VLAN_PRESENT};
 use crate::packet;
@@ -19,7 +19,7 @@ const MAX_REJECTED: usize = 64;
 
 pub struct Witnesses<'a> {
     pub diagram: &'a mut Diagram,
-    pub domain: &'a mut Domain,
+    pub sampler: &'a mut Sampler,
     pub sides: [&'a Listing<'a>; 2],
     pub homonyms: &'a Homonyms,
 }
@@ -37,7 +37,7 @@ impl Witnesses<'_> {
         let (mut fresh, mut unexplained, mut unlisted) = (ordinary, ordinary, differing);
         let mut explain = || loop {
             let pools = [fresh, unexplained, unlisted].into_iter();
-            let mut samples = pools.map(|pool| self.domain.sample(self.diagram, pool));
+            let mut samples = pools.map(|pool| self.sampler.sample(self.diagram, pool));
             let sample = samples.find_map(Bounded::transpose).transpose()?;
             let Some((packet, leaf)) = sample else { return Ok(!rejected.is_empty()) };
             if differences.len() == wanted || rejected.len() == MAX_REJECTED {
@@ -75,7 +75,7 @@ impl Witnesses<'_> {
                         VLAN_PRESENT,
                     ))?;
                     let rest = self.diagram.without(rest, full)?;
-                    let whole = self.domain.sample(self.diagram, rest)?.is_none();
+                    let whole = self.sampler.sample(self.diagram, rest)?.is_none();
                     differences.push(Difference { witness: packet, frame, traffic, whole, a, b });
                 }
                 _ => rejected.push(packet),

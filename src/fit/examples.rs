@@ -6,7 +6,7 @@ use rustc_hash::FxBuildHasher;
 use super::source::Source;
 use crate::formats::ttp::{Masks, Pattern};
 use crate::model::{Field, Header, Match, PortNo, TableId, VLAN_PRESENT, ethertype, ip_proto};
-use crate::packet::unbuildable;
+use crate::packet::discovery_with_code;
 use crate::pipeline::impossible;
 
 /// A masked field with up to this many free bits may be spelled out for a table that cannot mask it.
@@ -28,7 +28,7 @@ struct Maker<'a> {
 
 /// First a packet for each rule where one is easily found, then packets just outside rules and where they cross.
 pub fn examples(source: &Source, pattern: &Pattern, only_hits: bool) -> Vec<Header> {
-    let unreal = [impossible(2), unbuildable()].concat();
+    let unreal = [impossible(2), discovery_with_code()].concat();
     let mut maker = Maker { source, unreal, plain: plain(source), packets: IndexSet::default() };
     let mut random = fastrand::Rng::with_seed(1);
     let hits: Vec<_> = (0..source.rules.len()).map(|at| maker.hit(at, &mut random)).collect();

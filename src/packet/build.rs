@@ -4,7 +4,7 @@ use etherparse::checksum::Sum16BitWords;
 use etherparse::{IpDscp, IpEcn, IpNumber, Ipv4Header, Ipv6FlowLabel, Ipv6Header, TcpHeader, UdpHeader};
 
 use super::{ARP_PREAMBLE, ND_EXPERIMENT, SCTP_PADDING, extension, nd_address, parse};
-use crate::model::{Field, Header, Match, VLAN_PRESENT, ethertype, ip_proto};
+use crate::model::{Field, Header, VLAN_PRESENT, ethertype, ip_proto};
 
 const MIN_FRAME: usize = 60;
 /// A jumbo frame's worth.
@@ -57,39 +57,6 @@ pub fn visible(header: &Header) -> Header {
         header.set(Field::PbbVlanVid, 0);
     }
     header
-}
-
-/// The IPv6 headers that [`build`] refuses although `pipeline::impossible` allows them. Sample outside these.
-///
-/// The one that matters most is `ip_proto=0`: it names hop-by-hop options, which a switch steps over.
-pub fn unbuildable() -> Vec<Match> {
-    let ipv6 = || Match::any().with(Field::EthType, ethertype::IPV6);
-    let protocol = |number: u8| ipv6().with(Field::IpProto, number);
-    let mut sets: Vec<_> =
-        [extension::HOP, extension::ROUTING, extension::AUTH, extension::DESTINATION].map(protocol).into();
-
-    for (number, flag) in extension::FINAL {
-        sets.push(protocol(number).with_masked(Field::Ipv6Exthdr, 0, flag.into()));
-        sets.extend((0..8).map(|bit| {
-            let flagged = ipv6().with_masked(Field::Ipv6Exthdr, flag.into(), flag.into());
-            flagged.with_masked(Field::IpProto, (!number & 1 << bit).into(), 1 << bit)
-        }));
-    }
-    sets.push(protocol(extension::FRAGMENT).with_masked(Field::Ipv6Exthdr, 0, 16));
-    for flags in (0..512u16).step_by(4) {
-        let lacks = |number| extension::flags(&extension::chain(flags, number), number) != flags;
-        if lacks(ip_proto::TCP) {
-            sets.push(ipv6().with_masked(Field::Ipv6Exthdr, flags.into(), 0x1fc));
-        } else if lacks(extension::FRAGMENT) {
-            sets.push(protocol(extension::FRAGMENT).with_masked(Field::Ipv6Exthdr, flags.into(), 0x1fc));
-        }
-    }
-    // Neighbour discovery has code 0. With another, switches do not look for its fields.
-    for (kind, bit) in [135u8, 136].into_iter().flat_map(|kind| (0..8).map(move |bit| (kind, 1 << bit))) {
-        let message = protocol(ip_proto::ICMPV6).with(Field::Icmpv6Type, kind);
-        sets.push(message.with_masked(Field::Icmpv6Code, bit, bit));
-    }
-    sets
 }
 
 struct Writer<'a> {

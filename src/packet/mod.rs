@@ -5,10 +5,13 @@
 
 mod build;
 mod extension;
+mod ipv6;
 mod parse;
 mod pcap;
 
-pub use build::{Error, build, unbuildable, visible};
+pub use build::{Error, build, visible};
+pub use ipv6::unbuildable;
+pub(crate) use ipv6::{discovery_with_code, impossible_chains};
 pub use parse::parse;
 pub use pcap::PcapWriter;
 

@@ -10,7 +10,7 @@
 //! Where the specification and Open vSwitch disagree about the first values in a pushed header, the model
 //! follows Open vSwitch: a new VLAN tag is zero, and a first MPLS label takes its class from the DSCP.
 
-mod domain;
+pub(crate) mod domain;
 mod edit;
 mod oracle;
 mod outcome;

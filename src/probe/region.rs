@@ -5,7 +5,8 @@
 
 use std::sync::Arc;
 
-use super::real;
+use super::preference;
+use super::sample::{realise, unreal};
 use super::solver::{self, Budget, Exhausted, Spoilers};
 use super::world::{LastLookup, World};
 use crate::model::{Field, Header, Match, Rule, TableId};
@@ -90,7 +91,7 @@ impl<'a> Region<'a> {
         Region {
             worlds,
             scope,
-            preferred: real::preferred(),
+            preferred: preference::preferred(),
             choices: &[],
             avoid: &[],
             budget,
@@ -193,7 +194,7 @@ impl<'a> Region<'a> {
         if !self.solved {
             self.budget.spend(1)?;
             let (mut preferred, within) = (self.preferred.clone(), self.within.clone());
-            real::name_vlan(&mut preferred, &within);
+            preference::name_vlan(&mut preferred, &within);
             self.solved = solver::solve(preferred, &within, self.choices, self)?;
         }
         Ok(self.solved)
@@ -271,7 +272,7 @@ impl<'a> Region<'a> {
     fn keeps_out(&mut self, header: &Header, fixed: &Header) -> Option<Match> {
         let local = self.scope == Scope::Local;
         let plain = self.without.iter().find(|set| set.matches(header)).cloned();
-        if let Some(set) = plain.or_else(|| if local { None } else { real::impossible(header) }) {
+        if let Some(set) = plain.or_else(|| if local { None } else { preference::excluded(header) }) {
             return Some(set);
         }
         let mut doubt = None;
@@ -289,7 +290,7 @@ impl<'a> Region<'a> {
             self.obstacles.doubt = Some(rule);
             return Some(set);
         }
-        let unusual = if self.scope == Scope::Usual { real::unusual(header) } else { None };
+        let unusual = if self.scope == Scope::Usual { preference::unusual(header) } else { None };
         self.obstacles.unusual |= unusual.is_some();
         unusual
     }
@@ -298,15 +299,16 @@ impl<'a> Region<'a> {
 impl Spoilers for Region<'_> {
     fn spoiler(&mut self, sample: &Header, fixed: &Header) -> Result<Option<Match>, Exhausted> {
         self.budget.spend(self.stops.len() + self.without.len() / 64 + 1)?;
-        let header = if self.scope == Scope::Local { sample.clone() } else { real::realise(sample) };
+        let header = if self.scope == Scope::Local { sample.clone() } else { realise(sample) };
         if !self.within.matches(&header) {
-            return Ok(Some(real::unreal(sample, &header, &self.within)));
+            return Ok(Some(unreal(sample, &header, &self.within)));
         }
         // No PacketOut and no link can give a packet a tunnel id.
-        let tunnelled = if self.choices.is_empty() { None } else { real::nonzero(&header, Field::TunnelId) };
+        let tunnelled =
+            if self.choices.is_empty() { None } else { preference::nonzero(&header, Field::TunnelId) };
         Ok(match tunnelled.or_else(|| self.keeps_out(&header, fixed)) {
             Some(set) if set.matches(sample) => Some(set),
-            Some(set) => Some(real::unreal(sample, &header, &set)),
+            Some(set) => Some(unreal(sample, &header, &set)),
             None => {
                 self.witness = header;
                 None

@@ -1,15 +1,20 @@
-//! The packets that can exist, and how to pick an ordinary-looking one from a diagram.
+//! Picks an ordinary-looking packet from a diagram, among those that can exist.
+//!
+//! [`pipeline::domain`](crate::pipeline::domain) says which can. Its last condition, on what lies under MPLS or
+//! PBB, is not applied here. A proof then covers a few more headers than exist, which is safe, and a witness is
+//! built as a frame before it is shown.
 
 use rustc_hash::FxHashSet;
 
 use super::agreement::values;
 use super::diagram::{Bounded, Diagram, Node};
 use super::order::{ORDER, Var};
-use crate::model::{Field, Header, Match, PortNo, Prerequisite, VLAN_PRESENT, ethertype, ip_proto};
-use crate::packet;
-use crate::pipeline::{Value, impossible};
+use crate::model::{Field, Header, Match, PortNo, VLAN_PRESENT, ethertype, ip_proto};
+use crate::pipeline::Value;
+use crate::pipeline::domain::{impossible_apart_from_metadata, presence};
 
-pub struct Domain {
+pub struct Sampler {
+    /// The packets that can exist.
     packets: Node,
     /// The packet that samples stay close to.
     usual: Header,
@@ -17,15 +22,10 @@ pub struct Domain {
     barren: FxHashSet<(Node, Node)>,
 }
 
-impl Domain {
+impl Sampler {
     /// Packets with up to `tags` VLAN tags and as many MPLS labels, in which each `relevant` field is zero if it is absent.
     pub fn new(diagram: &mut Diagram, tags: usize, relevant: impl Fn(Field) -> bool) -> Bounded<Self> {
-        let mut never = impossible(tags);
-        // No diagram tests the metadata.
-        never.retain(|set| set.get(Field::Metadata).is_none());
-        // Neighbour discovery with a code is real enough. It only has none of the fields of neighbour discovery.
-        never.extend(packet::unbuildable().into_iter().filter(|set| set.get(Field::Icmpv6Code).is_none()));
-        let never = diagram.union(&never)?;
+        let never = diagram.union(&impossible_apart_from_metadata(tags))?;
         let [port, physical] = [Field::InPort, Field::InPhyPort].map(|field| Value::Input { field, less: 0 });
         let mut constraints = vec![values(diagram, port, physical)?, diagram.without(Node::ALL, never)?];
 
@@ -43,7 +43,7 @@ impl Domain {
             let pairs = constraints.chunks(2).map(|pair| diagram.within(pair[0], pair[pair.len() - 1]));
             constraints = pairs.collect::<Bounded<_>>()?;
         }
-        Ok(Domain { packets: constraints[0], usual: usual(), barren: FxHashSet::default() })
+        Ok(Sampler { packets: constraints[0], usual: usual(), barren: FxHashSet::default() })
     }
 
     /// A packet for which `root` is not [`Node::NONE`], and its leaf.
@@ -103,23 +103,9 @@ impl Domain {
     }
 }
 
-/// The packets of which [`Header::has`] is true.
+/// The packets that have a field.
 fn having(diagram: &mut Diagram, field: Field) -> Bounded<Node> {
-    let discovery = (Field::Ipv6NdTarget..=Field::Ipv6NdTll).contains(&field);
-    let no_code = discovery.then_some(Prerequisite { field: Field::Icmpv6Code, mask: 0xff, values: &[0] });
-    field.prerequisites().chain(no_code).try_fold(Node::ALL, |has, need| {
-        let mut ways = Vec::new();
-        for &value in need.values {
-            ways.push(Match::any().with_masked(need.field, value, need.mask));
-            if need.field == Field::EthType {
-                let backbone = Match::any().with(Field::EthType, ethertype::PBB);
-                for kind in [ethertype::MPLS, ethertype::MPLS_MULTICAST] {
-                    ways.push(Match::any().with(Field::EthType, kind).with(Field::MplsPayload, value));
-                    ways.push(backbone.clone().with(Field::PbbType, kind).with(Field::MplsPayload, value));
-                }
-                ways.push(backbone.with(Field::PbbType, value));
-            }
-        }
+    presence(field).try_fold(Node::ALL, |has, ways| {
         let met = diagram.union(&ways)?;
         diagram.within(has, met)
     })
