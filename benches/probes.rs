@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use flowproof::model::{Action, Change, Field, Instructions, Match, PortNo, Rule, Ruleset, TableId};
 use flowproof::pipeline::{Overlay, run};
-use flowproof::probe::{Analysis, Engine, NoProbe, Question, Verdict};
+use flowproof::probe::{Analysis, Engine, NoProbe, Query, Verdict};
 
 fn rules(root: &Path, name: &str) -> Vec<Arc<Rule>> {
     corpus::document(&root.join(format!("{name}.flows"))).rules.into_iter().map(|entry| entry.rule).collect()
@@ -157,12 +157,12 @@ fn updates(root: &Path) {
 fn live(root: &Path) {
     for path in corpus::files(&root.join("faucet"), "flows") {
         let rules = corpus::document(&path).ruleset();
-        let site = site::trunks_linked(&rules);
-        let mut engine = Engine::live(site.clone());
+        let surroundings = site::trunks_linked(&rules);
+        let mut engine = Engine::live(surroundings.clone());
         rules.rules().for_each(|rule| engine.apply(&Change::added(Arc::clone(rule))));
         let ask = |rule: &Arc<Rule>| {
-            let question = Question { rival: vec![Change::removed(Arc::clone(rule))], ..Question::default() };
-            best(3, || engine.ask(&question)).0
+            let query = Query { alternative: vec![Change::removed(Arc::clone(rule))], ..Query::default() };
+            best(3, || engine.answer(&query)).0
         };
         let asks = rules.rules().map(ask).collect();
 
@@ -175,11 +175,11 @@ fn live(root: &Path) {
                 Ok(probe) => {
                     let views = [&[][..], &[Change::removed(rule)]].map(|changes| {
                         let outcome = run(&Overlay { base: &rules, changes, live: &|_| Some(true) }, probe);
-                        site.view(probe.in_port(), &outcome).unwrap()
+                        surroundings.view(probe.in_port(), &outcome).unwrap()
                     });
                     format!(
                         "{:?} {:?}",
-                        site.entry(probe).unwrap(),
+                        surroundings.entry(probe).unwrap(),
                         views[0].proof_against(&views[1]).unwrap()
                     )
                 }
@@ -220,7 +220,7 @@ fn resident_megabytes() -> f64 {
 
 /// 1,000 switches with 1,000 rules each. Rules with one output share their instructions.
 fn memory(_: &Path) {
-    let site = site::site((1..=8).map(PortNo), &[PortNo(1), PortNo(2)]);
+    let surroundings = site::site((1..=8).map(PortNo), &[PortNo(1), PortNo(2)]);
     let start = resident_megabytes();
     let table = |_| {
         let outputs = [1, 2].map(|port| Arc::new(Instructions::applying([Action::output(PortNo(port))])));
@@ -234,7 +234,7 @@ fn memory(_: &Path) {
     let with_rules = resident_megabytes();
     let (seconds, engines) = cpu(1, || {
         let plan = |rules: &Vec<Arc<Rule>>| {
-            let mut engine = Engine::live(site.clone());
+            let mut engine = Engine::live(surroundings.clone());
             rules.iter().for_each(|rule| engine.apply(&Change::added(Arc::clone(rule))));
             while let Some(rule) = engine.next_stale() {
                 assert!(engine.plan(&rule).probe.is_ok());

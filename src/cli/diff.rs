@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::input::{Input, blame, warn_if_empty};
 use super::{Failure, report};
-use crate::equiv::{self, Difference, Doubt, Limits, Verdict, outcome_text, packet_text};
+use crate::equiv::{self, Difference, Limits, Undecided, Verdict, outcome_text, packet_text};
 use crate::formats::Document;
 use crate::formats::ofctl::{match_text, rule_text};
 use crate::model::{Action, Field, Rule};
@@ -59,15 +59,17 @@ impl Effort {
     }
 }
 
-/// A doubt in words, with what to do about it.
-pub fn advise(doubt: &Doubt) -> String {
-    match doubt {
-        Doubt::Limit => format!("{doubt}; --effort raises it"),
-        Doubt::Overlap { packet, .. } => format!("{doubt}; both match {}", packet_text(packet)),
-        Doubt::Unmodelled { why: crate::pipeline::Unmodelled::MissingGroup(_), .. } => {
-            format!("{doubt}; add the output of ovs-ofctl dump-groups to the file, or give it with --groups")
+/// Why there is no answer, in words, with what to do about it.
+pub fn advise(undecided: &Undecided) -> String {
+    match undecided {
+        Undecided::Limit => format!("{undecided}; --effort raises it"),
+        Undecided::Overlap { packet, .. } => format!("{undecided}; both match {}", packet_text(packet)),
+        Undecided::Unmodelled { why: crate::pipeline::Unmodelled::MissingGroup(_), .. } => {
+            format!(
+                "{undecided}; add the output of ovs-ofctl dump-groups to the file, or give it with --groups"
+            )
         }
-        _ => doubt.to_string(),
+        _ => undecided.to_string(),
     }
 }
 
@@ -93,9 +95,9 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     );
     let outcome = match (&verdict, unnumbered) {
         (Verdict::Equivalent, _) => Ok((&[][..], false)),
-        (Verdict::Unknown(doubt), _) => Err(match doubt.rules() {
-            Some((side, rules)) => blame(&pair.0[side as usize], rules, advise(doubt)),
-            None => advise(doubt),
+        (Verdict::Unknown(undecided), _) => Err(match undecided.rules() {
+            Some((side, rules)) => blame(&pair.0[side as usize], rules, advise(undecided)),
+            None => advise(undecided),
         }),
         // The difference may be only that one file says "eth0" where the other says 1.
         (_, [Some(name), None] | [None, Some(name)]) if pair.0.iter().all(mentions_ports) => Err(format!(

@@ -67,9 +67,11 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
     }
     match search(document.ruleset(), pattern.clone(), &args)? {
         Ok(fit) => print(&document, &pattern, &fit, args.groups_out.as_deref()).map(|()| ExitCode::SUCCESS),
-        Err(NoFit::Unflattenable(Unflattenable::Unknown(doubt))) => {
-            Err(Failure::new(blame(&document, doubt.rules().map_or(&[], |(_, rules)| rules), advise(&doubt))))
-        }
+        Err(NoFit::Unflattenable(Unflattenable::Unknown(undecided))) => Err(Failure::new(blame(
+            &document,
+            undecided.rules().map_or(&[], |(_, rules)| rules),
+            advise(&undecided),
+        ))),
         Err(NoFit::Unflattenable(why)) => {
             note(format_args!(
                 "no fit: the search starts from one table, and {}",
@@ -88,8 +90,8 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
                 Ending::TooLarge => {
                     "no fit: the search was stopped unfinished, at its limit on memory".into()
                 }
-                Ending::Unproved(doubt) => {
-                    format!("no fit: a candidate could not be proved: {}", advise(&doubt))
+                Ending::Unproved(undecided) => {
+                    format!("no fit: a candidate could not be proved: {}", advise(&undecided))
                 }
             });
             Ok(ExitCode::FAILURE)

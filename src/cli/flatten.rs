@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use super::diff::{Effort, advise};
 use super::input::{Input, blame, warn_if_empty};
 use super::{Failure, note, report};
-use crate::equiv::{self, Class, Doubt, Unflattenable};
+use crate::equiv::{self, Class, Undecided, Unflattenable};
 use crate::formats::Document;
 use crate::formats::ofctl::{match_text, ruleset_text};
 
@@ -38,8 +38,8 @@ enum By {
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let (document, limits) = (args.input.load(&args.file)?, args.effort.limits());
     warn_if_empty(&document);
-    let failure = |doubt: Doubt| {
-        Failure::new(blame(&document, doubt.rules().map_or(&[], |(_, rules)| rules), advise(&doubt)))
+    let failure = |undecided: Undecided| {
+        Failure::new(blame(&document, undecided.rules().map_or(&[], |(_, rules)| rules), advise(&undecided)))
     };
     match args.by {
         By::Action => {
@@ -55,7 +55,7 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
                     );
                 }
             }
-            Err(Unflattenable::Unknown(doubt)) => return Err(failure(doubt)),
+            Err(Unflattenable::Unknown(undecided)) => return Err(failure(undecided)),
             Err(refusal) => {
                 note(format_args!(
                     "cannot flatten: {}; --by action has no such limit",

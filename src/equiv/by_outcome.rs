@@ -7,7 +7,7 @@ use super::describe::effects_text;
 use super::numbering::Numbering;
 use super::outcomes::unknown;
 use super::paths::{Detail, Path, Sieve, paths};
-use super::{Doubt, Limits, Listing, Verdict};
+use super::{Limits, Listing, Undecided, Verdict};
 use crate::model::{Field, Match, PortNo, Rule, Table, TableId};
 use crate::pipeline::{Effect, Rewrite, Unmodelled, Value};
 
@@ -29,10 +29,10 @@ pub struct Traffic {
 }
 
 /// Divides all packets among their outcomes. As in a rule, an output to a packet's ingress port does nothing.
-pub fn by_outcome<'a>(ruleset: impl Into<Listing<'a>>, limits: &Limits) -> Result<Vec<Class>, Doubt> {
+pub fn by_outcome<'a>(ruleset: impl Into<Listing<'a>>, limits: &Limits) -> Result<Vec<Class>, Undecided> {
     let listing = ruleset.into();
-    if let Verdict::Unknown(doubt) = against_itself(&listing, limits) {
-        return Err(doubt);
+    if let Verdict::Unknown(undecided) = against_itself(&listing, limits) {
+        return Err(undecided);
     }
     let mut sieve = Sieve::new(&listing, limits)?;
     let mut outcomes = Numbering::default();

@@ -11,7 +11,7 @@ use super::numbering::Numbering;
 use super::outcomes::{Outcomes, unknown};
 use super::sampler::Sampler;
 use super::witness::{self, Witnesses};
-use super::{Difference, Doubt, Limits, Listing, Side, Verdict, forwarding};
+use super::{Difference, Limits, Listing, Side, Undecided, Verdict, forwarding};
 use crate::model::{Match, TableId};
 use crate::pipeline::Unmodelled;
 
@@ -27,7 +27,7 @@ pub fn compare<'a>(a: impl Into<Listing<'a>>, b: impl Into<Listing<'a>>, limits:
     let homonyms = Homonyms::new(&a, &b);
     let comparison = Comparison { sides: [&a, &b], homonyms: &homonyms, limits };
     let verdict = comparison.everywhere();
-    if !matches!(verdict, Verdict::Unknown(Doubt::Unmodelled { .. } | Doubt::Limit))
+    if !matches!(verdict, Verdict::Unknown(Undecided::Unmodelled { .. } | Undecided::Limit))
         || !homonyms.is_empty()
         || !a.defines_its_groups()
     {
@@ -38,7 +38,7 @@ pub fn compare<'a>(a: impl Into<Listing<'a>>, b: impl Into<Listing<'a>>, limits:
         return Verdict::Equivalent;
     }
     // But it could bring a packet back to a rule that has changed.
-    let narrowable = matches!(verdict, Verdict::Unknown(Doubt::Limit)) && a.runs_once() && b.runs_once();
+    let narrowable = matches!(verdict, Verdict::Unknown(Undecided::Limit)) && a.runs_once() && b.runs_once();
     narrowable
         .then(|| changed_matches(&a, &b))
         .flatten()
@@ -69,34 +69,35 @@ struct Finding {
 
 impl Comparison<'_> {
     fn everywhere(&self) -> Verdict {
-        self.within(&mut Diagram::new(self.limits), &Match::any()).unwrap_or(Verdict::Unknown(Doubt::Limit))
+        self.within(&mut Diagram::new(self.limits), &Match::any())
+            .unwrap_or(Verdict::Unknown(Undecided::Limit))
     }
 
     /// Compares within each of some matches. Each has the whole of the memory, and they share the time.
     fn piecemeal(&self, scopes: BTreeSet<&Match>) -> Verdict {
-        let (mut limits, mut doubt, mut more) = (*self.limits, None, false);
+        let (mut limits, mut undecided, mut more) = (*self.limits, None, false);
         let mut found: Vec<Difference> = Vec::new();
         for scope in scopes {
             let mut diagram = Diagram::new(&limits);
             match diagram.spend(1 << 14).and_then(|()| self.within(&mut diagram, scope)) {
                 Ok(Verdict::Equivalent) => {}
-                Ok(Verdict::Unknown(why)) => doubt = doubt.or(Some(why)),
+                Ok(Verdict::Unknown(why)) => undecided = undecided.or(Some(why)),
                 Ok(Verdict::Different { mut differences, more: left_out }) => {
                     differences.retain(|new| found.iter().all(|old| old.witness != new.witness));
                     found.extend(differences);
                     more |= left_out;
                 }
-                Err(limit) => (doubt, more) = (Some(limit.into()), true),
+                Err(limit) => (undecided, more) = (Some(limit.into()), true),
             }
             limits.steps = diagram.steps_left();
-            if found.len() > limits.differences.max(1) || matches!(doubt, Some(Doubt::Limit)) {
+            if found.len() > limits.differences.max(1) || matches!(undecided, Some(Undecided::Limit)) {
                 found.truncate(limits.differences.max(1));
                 more = true;
                 break;
             }
         }
         if found.is_empty() {
-            doubt.map_or(Verdict::Equivalent, Verdict::Unknown)
+            undecided.map_or(Verdict::Equivalent, Verdict::Unknown)
         } else {
             Verdict::Different { differences: found, more }
         }
@@ -144,7 +145,7 @@ impl Comparison<'_> {
             let witnesses = Witnesses { diagram, sampler, sides: self.sides, homonyms: self.homonyms };
             match witnesses.find(differing, self.limits.differences.max(1))? {
                 Verdict::Equivalent => {}
-                Verdict::Unknown(doubt) => unconfirmed = Some(doubt),
+                Verdict::Unknown(undecided) => unconfirmed = Some(undecided),
                 different => return Ok(different),
             }
         }
@@ -158,14 +159,14 @@ impl Comparison<'_> {
             if open != Node::NONE
                 && let Some((packet, _)) = Sampler::new(diagram, tags, |_| true)?.sample(diagram, open)?
             {
-                let doubts = [Side::A, Side::B]
+                let reasons = [Side::A, Side::B]
                     .into_iter()
                     .zip(self.sides)
-                    .filter_map(|(side, listing)| witness::doubt(side, listing, &packet));
-                let doubt = doubts.min_by_key(|doubt| {
-                    matches!(doubt, Doubt::Unmodelled { why: Unmodelled::StackDepth, .. })
+                    .filter_map(|(side, listing)| witness::why_undecided(side, listing, &packet));
+                let undecided = reasons.min_by_key(|undecided| {
+                    matches!(undecided, Undecided::Unmodelled { why: Unmodelled::StackDepth, .. })
                 });
-                return Ok(Verdict::Unknown(doubt.unwrap_or(Doubt::Unconfirmed(packet.into()))));
+                return Ok(Verdict::Unknown(undecided.unwrap_or(Undecided::Unconfirmed(packet.into()))));
             }
         }
         Ok(unconfirmed.map_or(Verdict::Equivalent, Verdict::Unknown))

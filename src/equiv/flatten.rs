@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::diagram::{Diagram, Exhausted};
 use super::paths::{Detail, Path, Sieve, paths};
-use super::{Doubt, Limits, Listing, Side, Verdict, compare};
+use super::{Limits, Listing, Side, Undecided, Verdict, compare};
 use crate::model::{Action, Field, GroupId, GroupKind, Instructions, Match, Rule, Ruleset, TableId};
 use crate::pipeline::{State, Trace};
 
@@ -17,7 +17,7 @@ use crate::pipeline::{State, Trace};
 pub enum Unflattenable {
     /// What the ruleset does is not known. Any side named is [`Side::A`].
     #[error(transparent)]
-    Unknown(#[from] Doubt),
+    Unknown(#[from] Undecided),
     #[error("this rule depends on {field} of the incoming packet, which one OpenFlow table cannot match")]
     Hidden { rule: Arc<Rule>, field: Field },
     #[error(
@@ -34,7 +34,7 @@ impl Unflattenable {
     /// The rules to blame.
     pub fn rules(&self) -> &[Arc<Rule>] {
         match self {
-            Self::Unknown(doubt) => doubt.rules().map_or(&[], |(_, rules)| rules),
+            Self::Unknown(undecided) => undecided.rules().map_or(&[], |(_, rules)| rules),
             Self::Hidden { rule, .. } | Self::LateMeter { rule } => std::slice::from_ref(rule),
             Self::Actions { rule } => rule.as_slice(),
             Self::Priorities => &[],
@@ -44,7 +44,7 @@ impl Unflattenable {
 
 impl From<Exhausted> for Unflattenable {
     fn from(_: Exhausted) -> Self {
-        Doubt::Limit.into()
+        Undecided::Limit.into()
     }
 }
 
@@ -86,7 +86,9 @@ pub fn flatten<'a>(ruleset: impl Into<Listing<'a>>, limits: &Limits) -> Result<R
 
     match compare(listing.clone(), &flat, &Limits { differences: 1, ..*limits }) {
         Verdict::Equivalent => Ok(flat),
-        Verdict::Unknown(doubt) if doubt.rules().is_none_or(|(side, _)| side == Side::A) => Err(doubt.into()),
+        Verdict::Unknown(undecided) if undecided.rules().is_none_or(|(side, _)| side == Side::A) => {
+            Err(undecided.into())
+        }
         Verdict::Unknown(_) => Err(Unflattenable::Actions { rule: None }),
         Verdict::Different { differences, .. } => Err(obstacle(&listing, &differences[0].a)),
     }

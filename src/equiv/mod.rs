@@ -36,4 +36,7 @@ pub use compare::compare;
 pub use describe::{outcome_text, packet_text};
 pub use flatten::{Unflattenable, flatten};
 pub use listing::Listing;
-pub use verdict::{Difference, Doubt, Limits, Side, Verdict};
+pub use verdict::{Difference, Limits, Side, Undecided, Verdict};
+
+/// The name of [`Undecided`] in release 0.1.
+pub use verdict::Undecided as Doubt;

@@ -23,7 +23,8 @@ pub struct Sampler {
 }
 
 impl Sampler {
-    /// Packets with up to `tags` VLAN tags and as many MPLS labels, in which each `relevant` field is zero if it is absent.
+    /// Packets with up to `tags` VLAN tags and as many MPLS labels, in which each `relevant` field is zero if it
+    /// is absent.
     pub fn new(diagram: &mut Diagram, tags: usize, relevant: impl Fn(Field) -> bool) -> Bounded<Self> {
         let never = diagram.union(&impossible_apart_from_metadata(tags))?;
         let [port, physical] = [Field::InPort, Field::InPhyPort].map(|field| Value::Input { field, less: 0 });

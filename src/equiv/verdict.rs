@@ -29,7 +29,7 @@ pub enum Verdict {
     /// There is at least one difference. `more` is set where some are left out.
     Different { differences: Vec<Difference>, more: bool },
     /// No packet surely differs, but there is no proof.
-    Unknown(Doubt),
+    Unknown(Undecided),
 }
 
 /// One of the two rulesets, in the order given.
@@ -53,9 +53,9 @@ pub struct Difference {
     pub b: Trace,
 }
 
-/// Why there is no answer.
+/// Why a comparison has neither a proof nor a difference.
 #[derive(Clone, Debug, thiserror::Error)]
-pub enum Doubt {
+pub enum Undecided {
     /// Some packet reaches this rule, and the model cannot follow it.
     #[error("{why}")]
     Unmodelled { side: Side, rule: Arc<Rule>, why: Unmodelled },
@@ -69,13 +69,13 @@ pub enum Doubt {
     Limit,
 }
 
-impl Doubt {
+impl Undecided {
     /// The rules to blame, and whose they are.
     pub fn rules(&self) -> Option<(Side, &[Arc<Rule>])> {
         match self {
-            Doubt::Unmodelled { side, rule, .. } => Some((*side, std::slice::from_ref(rule))),
-            Doubt::Overlap { side, rules, .. } => Some((*side, rules)),
-            Doubt::Unconfirmed(_) | Doubt::Limit => None,
+            Undecided::Unmodelled { side, rule, .. } => Some((*side, std::slice::from_ref(rule))),
+            Undecided::Overlap { side, rules, .. } => Some((*side, rules)),
+            Undecided::Unconfirmed(_) | Undecided::Limit => None,
         }
     }
 }

@@ -9,7 +9,7 @@ use super::diagram::{Bounded, Diagram, Node};
 use super::order::ORDER;
 use super::outcomes::unknown;
 use super::sampler::{Sampler, awkward};
-use super::{Difference, Doubt, Listing, Side, Verdict};
+use super::{Difference, Listing, Side, Undecided, Verdict};
 use crate::model::{Field, Group, GroupId, Header, Match, Notation, Rule, TableId, VLAN_PRESENT};
 use crate::packet;
 use crate::pipeline::{Step, Tables, Trace, trace};
@@ -84,7 +84,7 @@ impl Witnesses<'_> {
         let more: Bounded<bool> = explain();
         Ok(match rejected.pop() {
             _ if !differences.is_empty() => Verdict::Different { differences, more: more.unwrap_or(true) },
-            Some(packet) => Verdict::Unknown(Doubt::Unconfirmed(packet.into())),
+            Some(packet) => Verdict::Unknown(Undecided::Unconfirmed(packet.into())),
             None => more.map(|_| Verdict::Equivalent)?,
         })
     }
@@ -164,13 +164,14 @@ impl Tables for Favouring<'_> {
     }
 }
 
-/// Why a packet's outcome under one ruleset is uncertain, if it is.
-pub fn doubt(side: Side, listing: &Listing, packet: &Header) -> Option<Doubt> {
+/// Why a packet's outcome under one ruleset is not known, if it is not: it hits a rule that the model cannot
+/// follow, or it matches a tied rule that would give another outcome.
+pub fn why_undecided(side: Side, listing: &Listing, packet: &Header) -> Option<Undecided> {
     let usual = trace(listing, packet);
     let unmodelled = |trace: &Trace| {
         trace.steps.iter().find_map(|step| {
             let why = unknown(&step.effects)?.clone();
-            Some(Doubt::Unmodelled { side, rule: step.rule.clone()?, why })
+            Some(Undecided::Unmodelled { side, rule: step.rule.clone()?, why })
         })
     };
     unmodelled(&usual).or_else(|| {
@@ -179,7 +180,7 @@ pub fn doubt(side: Side, listing: &Listing, packet: &Header) -> Option<Doubt> {
         });
         ties.find_map(|(rule, tied)| {
             let other = trace(&Favouring(listing, tied), packet);
-            let overlap = || Doubt::Overlap {
+            let overlap = || Undecided::Overlap {
                 side,
                 rules: [rule, tied].map(Arc::clone),
                 packet: packet.clone().into(),

@@ -43,7 +43,7 @@ pub use check::{Checker, Standing};
 pub use compress::{Class, compress};
 pub use whole::fit;
 
-use crate::equiv::{Doubt, Limits, Unflattenable};
+use crate::equiv::{Limits, Undecided, Unflattenable};
 use crate::model::{Rule, Ruleset};
 
 #[derive(Clone, Copy)]
@@ -96,7 +96,7 @@ pub enum Ending {
     /// There are more placements than memory is allowed for.
     TooLarge,
     /// A candidate could be neither proved nor refuted.
-    Unproved(Doubt),
+    Unproved(Undecided),
 }
 
 /// Rules of the input that found no place.

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::equiv::{Doubt, Limits, Side, Verdict, compare};
+use crate::equiv::{Limits, Side, Undecided, Verdict, compare};
 use crate::model::{Action, GroupId, Header, Instructions, Match, Rule, Ruleset};
 
 /// The same rules on a switch that runs the action set after a miss, if that could make a difference.
@@ -37,14 +37,14 @@ pub fn counterexamples(
     candidate: &Ruleset,
     portable: bool,
     limits: &Limits,
-) -> Result<Vec<Header>, Doubt> {
+) -> Result<Vec<Header>, Undecided> {
     let against = |candidate: &Ruleset| match compare(reference, candidate, limits) {
         Verdict::Equivalent => Ok(Vec::new()),
         Verdict::Different { differences, .. } => {
             Ok(differences.into_iter().map(|found| found.witness).collect())
         }
-        Verdict::Unknown(Doubt::Overlap { side: Side::B, packet, .. }) => Ok(vec![*packet]),
-        Verdict::Unknown(doubt) => Err(doubt),
+        Verdict::Unknown(Undecided::Overlap { side: Side::B, packet, .. }) => Ok(vec![*packet]),
+        Verdict::Unknown(undecided) => Err(undecided),
     };
     let found = against(candidate)?;
     match (portable && found.is_empty()).then(|| running_on_miss(candidate)).flatten() {

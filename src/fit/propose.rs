@@ -188,7 +188,7 @@ impl Proposer<'_> {
                             || (matches != plain && takes(&instructions)))
                 };
                 let consistent = view.consistent(plain, &instructions, sets_to_tag).filter(&mut is_taken);
-                // A pattern may pop a tag in a table that cannot ask for one. Only as a last resort is it believed.
+                // A pattern may allow a pop in a table that cannot match on the tag. That is a last resort.
                 let trusting =
                     || (self.sender.sample.reach == Reach::Widest && is_taken(plain)).then(|| plain.clone());
                 if let Some(matches) = consistent.or_else(trusting) {

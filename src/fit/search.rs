@@ -17,7 +17,7 @@ use super::send::{Groups, Sender};
 use super::shape::Shapes;
 use super::source::Source;
 use super::{Clock, Ending, Stage, TimedOut};
-use crate::equiv::{Doubt, Limits};
+use crate::equiv::{Limits, Undecided};
 use crate::formats::ttp::Pattern;
 use crate::model::{Header, Ruleset, TableId};
 use crate::pipeline::{Effect, run};
@@ -162,7 +162,7 @@ impl Search<'_> {
             let mut fresh = self.wrong.clone();
             fresh.retain(|packet| !self.sampled.contains(packet));
             if fresh.is_empty() {
-                return Err(Ending::Unproved(Doubt::Unconfirmed(self.wrong[0].clone().into())));
+                return Err(Ending::Unproved(Undecided::Unconfirmed(self.wrong[0].clone().into())));
             }
             let stride = fresh.len().div_ceil(batch);
             fresh.into_iter().step_by(stride).try_for_each(|packet| self.add(packet))?;

@@ -21,7 +21,9 @@ mod tables;
 
 pub use domain::impossible;
 pub use oracle::{Condition, Oracle, branches};
-pub use outcome::{Effect, Emit, Unmodelled, alternatives, concrete};
+/// The name of [`forms`] in release 0.1.
+pub use outcome::forms as alternatives;
+pub use outcome::{Effect, Emit, Unmodelled, concrete, forms};
 pub use rewrite::{Rewrite, Value};
 pub(crate) use run::steps;
 pub use run::{Step, Trace, apply_actions, run, trace};

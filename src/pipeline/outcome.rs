@@ -90,36 +90,37 @@ pub(super) fn concrete_all<'a>(
     outcome
 }
 
-/// Each sorted list of copies that may really leave: any bucket of a select group, and the first bucket of
-/// an open fast-failover group. Fails where the outcome is unknown or has more than `limit` forms.
-pub fn alternatives<P: Ord>(effects: &[Effect<P>], limit: usize) -> Result<Vec<Vec<&Emit<P>>>, Unmodelled> {
-    let mut forms = vec![Vec::new()];
+/// The forms that an outcome can take. Each is a sorted list of the copies that leave, for one choice of bucket
+/// in every select group. A fast-failover group whose ports' state is not known takes its first bucket.
+///
+/// Fails where the outcome is unknown or has more than `limit` forms.
+pub fn forms<P: Ord>(effects: &[Effect<P>], limit: usize) -> Result<Vec<Vec<&Emit<P>>>, Unmodelled> {
+    let mut all = vec![Vec::new()];
     for effect in effects {
         let mut choices = Vec::new();
         match effect {
-            Effect::Emit(emit) => forms.iter_mut().for_each(|form| form.push(emit)),
+            Effect::Emit(emit) => all.iter_mut().for_each(|form| form.push(emit)),
             Effect::Unknown(why) => return Err(why.clone()),
             Effect::Select(buckets) => {
                 for (_, bucket) in buckets {
-                    choices.extend(alternatives(bucket, limit)?);
+                    choices.extend(forms(bucket, limit)?);
                 }
             }
             Effect::Failover(buckets) => {
                 if let Some((.., bucket)) = buckets.first() {
-                    choices = alternatives(bucket, limit)?;
+                    choices = forms(bucket, limit)?;
                 }
             }
         }
-        if forms.len() * choices.len() > limit {
+        if all.len() * choices.len() > limit {
             return Err(Unmodelled::GroupLimit);
         }
         if !choices.is_empty() {
-            forms =
-                forms.iter().flat_map(|form| choices.iter().map(|more| [&form[..], more].concat())).collect();
+            all = all.iter().flat_map(|form| choices.iter().map(|more| [&form[..], more].concat())).collect();
         }
     }
-    forms.iter_mut().for_each(|form| form.sort());
-    forms.sort();
-    forms.dedup();
-    Ok(forms)
+    all.iter_mut().for_each(|form| form.sort());
+    all.sort();
+    all.dedup();
+    Ok(all)
 }

@@ -1,17 +1,17 @@
-//! Whether a packet that has been through both worlds is a probe, and how good a one.
+//! Whether a packet, given its outcomes on both sides, is a probe, and how good a one.
 
 use std::collections::BTreeSet;
 
 use super::surroundings::{Leak, Proof, Surroundings, is_inert};
 use crate::model::{Field, Header, Match, PortNo};
-use crate::pipeline::{Effect, Emit, Oracle, Rewrite, Unmodelled, Value, alternatives, concrete};
+use crate::pipeline::{Effect, Emit, Oracle, Rewrite, Unmodelled, Value, concrete, forms};
 
 /// The most forms that select groups may give an outcome.
 const FORMS: usize = 256;
 
 /// What a search is for.
 #[derive(Clone, Copy)]
-pub(super) enum Aim<'a> {
+pub(super) enum Purpose<'a> {
     /// A packet that hits the subject.
     Hit,
     /// One whose outcomes differ, whichever buckets the select groups pick.
@@ -81,8 +81,8 @@ fn differ(present: &[Effect<Header>], alternative: &[Effect<Header>]) -> Result<
     if present.iter().chain(alternative).all(|effect| matches!(effect, Effect::Emit(_))) {
         return if present == alternative { Err(Failure::Same) } else { Ok(()) };
     }
-    let forms = |outcome| alternatives(outcome, FORMS).map_err(Failure::Unmodelled);
-    let (ours, theirs) = (forms(present)?, forms(alternative)?);
+    let forms_of = |outcome| forms(outcome, FORMS).map_err(Failure::Unmodelled);
+    let (ours, theirs) = (forms_of(present)?, forms_of(alternative)?);
     if !ours.iter().any(|form| theirs.contains(form)) {
         Ok(())
     } else if present == alternative || ours.len() + theirs.len() == 2 {
@@ -92,20 +92,21 @@ fn differ(present: &[Effect<Header>], alternative: &[Effect<Header>]) -> Result<
     }
 }
 
-impl<'a> Aim<'a> {
+impl<'a> Purpose<'a> {
     pub fn surroundings(self) -> Option<&'a Surroundings> {
         match self {
-            Aim::Hit | Aim::Differ => None,
-            Aim::Prove(surroundings) | Aim::Count(surroundings) => Some(surroundings),
+            Purpose::Hit | Purpose::Differ => None,
+            Purpose::Prove(surroundings) | Purpose::Count(surroundings) => Some(surroundings),
         }
     }
 
-    /// Whether the worlds have to part for a packet to serve.
+    /// Whether a packet serves only if its outcomes on the two sides differ.
     pub fn needs_difference(self) -> bool {
-        matches!(self, Aim::Differ | Aim::Prove(_))
+        matches!(self, Purpose::Differ | Purpose::Prove(_))
     }
 
-    /// The ingress port that a probe needs if an output to `port` is not to leak, where that is forbidden.
+    /// If the leak policy forbids an output to `port`: the packets that came in by it, since a switch does not
+    /// send a packet back there. `expected` says that the output is on the present side.
     pub fn port_to_stay_in(self, port: PortNo, expected: bool) -> Option<Match> {
         let surroundings = self.surroundings()?;
         let forbidden = surroundings.leak == Leak::Never || surroundings.leak == Leak::OnFault && expected;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::footprint::{Notes, Visits, Watch, hull};
-use super::inquiry::{Inquiry, swap};
-use super::judge::{Aim, Failure};
+use super::context::{SearchContext, swap};
+use super::dependencies::{DependenciesBuilder, OwnTableDependency, SearchDependencies, hull};
+use super::judge::{Failure, Purpose};
 use super::region::Scope;
 use super::search::{Found, Goal};
+use super::side::{ALTERNATIVE, PRESENT};
 use super::upkeep::Upkeep;
-use super::world::{ALTERNATIVE, PRESENT};
 use super::{Entry, NoProbe, Surroundings};
 use crate::model::{Action, Change, Field, Header, Match, PortNo, Rule, Ruleset};
 use crate::pipeline::run;
@@ -37,12 +37,12 @@ pub struct Plan {
     pub order: Vec<(Arc<Rule>, Header)>,
 }
 
-/// A request for a probe that tells the present ruleset from another.
+/// A request for one probe, which tells the present ruleset from an alternative.
 #[derive(Clone, Debug, Default)]
 pub struct Query {
-    /// The other ruleset, as changes to the present one. The first is the subject.
+    /// The alternative, as changes to the present ruleset. The first is the subject.
     pub alternative: Vec<Change>,
-    /// Rules that the probe hits in neither, nor matches where they are absent.
+    /// Rules that the probe must not hit on either side. If the ruleset lacks one, the probe must not match it.
     pub avoid: Vec<Arc<Rule>>,
     /// A rule that the probe may hit although it has an idle timeout.
     pub may_refresh: Option<Arc<Rule>>,
@@ -87,17 +87,17 @@ impl Engine {
         let Some(rule) = self.upkeep.rules.get(rule).cloned() else {
             return Plan { probe: Err(NoProbe::NeverReached), counter: None, order: Vec::new() };
         };
-        let mut notes = Notes::default();
+        let mut dependencies = DependenciesBuilder::default();
         let removed = [Change::removed(Arc::clone(&rule))];
-        let plan = self.with_planner(&removed, &Query::default(), PROBE_BUDGET, |planner| {
-            let mut plan = planner.probe_or_counter(&rule, &mut notes);
+        let plan = self.with_finder(&removed, &Query::default(), PROBE_BUDGET, |finder| {
+            let mut plan = finder.probe_or_counter(&rule, &mut dependencies);
             if may_be_hit(&rule, &plan.probe) {
-                plan.order = planner.order_probes(&rule, plan.probe.as_ref().ok(), &mut notes);
+                plan.order = finder.order_probes(&rule, plan.probe.as_ref().ok(), &mut dependencies);
             }
-            notes.consulted.0 |= planner.inquiry.consulted.get().0;
+            dependencies.consulted.0 |= finder.context.consulted.get().0;
             plan
         });
-        self.upkeep.settle(&rule, notes.pack());
+        self.upkeep.settle(&rule, dependencies.pack());
         plan
     }
 
@@ -107,27 +107,27 @@ impl Engine {
     /// Nothing is recorded: a stale rule stays stale.
     pub fn counter_probe(&self, rule: &Arc<Rule>) -> Option<Header> {
         let rule = self.upkeep.rules.get(rule)?;
-        self.with_planner(&[Change::removed(Arc::clone(rule))], &Query::default(), PROBE_BUDGET, |planner| {
-            planner.probe_or_counter(rule, &mut Notes::default()).counter
+        self.with_finder(&[Change::removed(Arc::clone(rule))], &Query::default(), PROBE_BUDGET, |finder| {
+            finder.probe_or_counter(rule, &mut DependenciesBuilder::default()).counter
         })
     }
 
     /// A probe that tells the present ruleset from the query's alternative. Nothing is recorded.
     pub fn answer(&self, query: &Query) -> Result<Header, NoProbe> {
-        self.with_planner(&query.alternative, query, QUERY_BUDGET, |planner| planner.answer())
+        self.with_finder(&query.alternative, query, QUERY_BUDGET, |finder| finder.answer())
     }
 
-    fn with_planner<T>(
+    fn with_finder<T>(
         &self,
         alternative: &[Change],
         query: &Query,
         budget: u64,
-        run: impl FnOnce(Planner) -> T,
+        run: impl FnOnce(Finder) -> T,
     ) -> T {
         let (live, consulted) = (|port| Some(self.surroundings.port(port).live), Default::default());
-        let inquiry =
-            Inquiry { upkeep: &self.upkeep, live: &live, alternative, consulted: &consulted, budget };
-        run(Planner { inquiry, surroundings: &self.surroundings, query })
+        let context =
+            SearchContext { upkeep: &self.upkeep, live: &live, alternative, consulted: &consulted, budget };
+        run(Finder { context, surroundings: &self.surroundings, query })
     }
 }
 
@@ -142,28 +142,29 @@ fn may_be_hit(rule: &Rule, probe: &Result<Header, NoProbe>) -> bool {
         && !matches!(probe, Err(NoProbe::Shadowed(_) | NoProbe::NeverReached | NoProbe::NoPort))
 }
 
+/// Finds the packets for one plan or one query, within what the surroundings allow.
 #[derive(Clone, Copy)]
-struct Planner<'a> {
-    /// Its budget is what is left for all of this planner's searches.
-    inquiry: Inquiry<'a>,
+struct Finder<'a> {
+    /// Its budget is what is left for all of this finder's searches.
+    context: SearchContext<'a>,
     surroundings: &'a Surroundings,
     query: &'a Query,
 }
 
-impl<'a> Planner<'a> {
+impl<'a> Finder<'a> {
     fn answer(mut self) -> Result<Header, NoProbe> {
-        let inquiry = self.inquiry;
+        let context = self.context;
         let mut why = None;
-        if let [Change::Rule { before: Some(rule), after: None }] = inquiry.alternative {
-            why = inquiry
+        if let [Change::Rule { before: Some(rule), after: None }] = context.alternative {
+            why = context
                 .upkeep
                 .rules
                 .get(rule)
-                .and_then(|rule| inquiry.ruled_out_locally(rule, &rule.matches));
+                .and_then(|rule| context.ruled_out_locally(rule, &rule.matches));
         }
-        let goals = if why.is_none() { inquiry.goals() } else { Vec::new() };
+        let goals = if why.is_none() { context.goals() } else { Vec::new() };
         for goal in goals {
-            match self.find(Aim::Prove(self.surroundings), &goal, &mut Notes::default()) {
+            match self.find(Purpose::Prove(self.surroundings), &goal, &mut DependenciesBuilder::default()) {
                 Ok(found) => return Ok(found.header),
                 Err(NoProbe::OutOfBudget) => return Err(NoProbe::OutOfBudget),
                 Err(reason) => why = why.or(Some(reason)),
@@ -173,20 +174,25 @@ impl<'a> Planner<'a> {
     }
 
     /// A rule's plan, less its order probes. The alternative must be the ruleset without the rule.
-    fn probe_or_counter(self, rule: &'a Arc<Rule>, notes: &mut Notes) -> Plan {
+    fn probe_or_counter(self, rule: &'a Arc<Rule>, dependencies: &mut DependenciesBuilder) -> Plan {
         let goal = Goal::hitting(PRESENT, rule);
-        let probe = match untouchable(rule).or_else(|| self.inquiry.ruled_out_locally(rule, &rule.matches)) {
+        let probe = match untouchable(rule).or_else(|| self.context.ruled_out_locally(rule, &rule.matches)) {
             Some(why) => Err(why),
-            None => { self }.find(Aim::Prove(self.surroundings), &goal, notes).map(|found| found.header),
+            None => { self }
+                .find(Purpose::Prove(self.surroundings), &goal, dependencies)
+                .map(|found| found.header),
         };
         let mut counter = None;
         match &probe {
-            Ok(_) => notes.watch = notes.watch.max(Watch::Opening),
-            Err(NoProbe::Shadowed(above)) => notes.shadowed_by(above),
+            Ok(_) => dependencies.own_table = dependencies.own_table.max(OwnTableDependency::Opening),
+            Err(NoProbe::Shadowed(above)) => dependencies.covered_by(above),
             Err(_) if may_be_hit(rule, &probe) => {
-                notes.watch = Watch::Anything;
-                let found =
-                    self.against(self.inquiry.alternative).find(Aim::Count(self.surroundings), &goal, notes);
+                dependencies.own_table = OwnTableDependency::Anything;
+                let found = self.against(self.context.alternative).find(
+                    Purpose::Count(self.surroundings),
+                    &goal,
+                    dependencies,
+                );
                 counter = found.ok().map(|found| found.header);
             }
             Err(_) => {}
@@ -199,29 +205,33 @@ impl<'a> Planner<'a> {
         self,
         rule: &'a Arc<Rule>,
         probe: Option<&Header>,
-        notes: &mut Notes,
+        dependencies: &mut DependenciesBuilder,
     ) -> Vec<(Arc<Rule>, Header)> {
         let goal = Goal::hitting(PRESENT, rule);
         let order_probe = |lower: &Arc<Rule>| {
             let swapped = swap(rule, lower);
-            let mut planner = self.against(&swapped);
-            if probe.is_some_and(|probe| planner.is_shown_by(probe)) {
+            let mut finder = self.against(&swapped);
+            if probe.is_some_and(|probe| finder.is_shown_by(probe)) {
                 return None;
             }
-            let found = planner.find(Aim::Prove(self.surroundings), &goal.clone().and(lower)?, notes).ok()?;
+            let found = finder
+                .find(Purpose::Prove(self.surroundings), &goal.clone().and(lower)?, dependencies)
+                .ok()?;
             Some((Arc::clone(lower), found.header))
         };
-        let nearest = self.inquiry.contenders(rule).into_iter().take(ORDER_TRIES);
+        let nearest = self.context.contenders(rule).into_iter().take(ORDER_TRIES);
         nearest.filter_map(order_probe).take(ORDER_PROBES).collect()
     }
 
-    fn against<'b>(&'b self, alternative: &'b [Change]) -> Planner<'b> {
-        Planner { inquiry: Inquiry { alternative, budget: EXTRA_BUDGET, ..self.inquiry }, ..*self }
+    /// A finder for another alternative, with a small budget of its own.
+    fn against<'b>(&'b self, alternative: &'b [Change]) -> Finder<'b> {
+        Finder { context: SearchContext { alternative, budget: EXTRA_BUDGET, ..self.context }, ..*self }
     }
 
+    /// Whether this probe would already show the alternative.
     fn is_shown_by(&self, probe: &Header) -> bool {
         let views =
-            self.inquiry.worlds().map(|world| self.surroundings.view(probe.in_port(), &run(&world, probe)));
+            self.context.sides().map(|side| self.surroundings.view(probe.in_port(), &run(&side, probe)));
         matches!(&views, [Ok(expected), Ok(alternative)] if expected.proof_against(alternative).is_some())
     }
 
@@ -235,16 +245,16 @@ impl<'a> Planner<'a> {
         sets.filter(|set| set.overlaps(within)).collect()
     }
 
-    /// The goal without the packets that the subject's own outputs would leak, unless that is all of them.
-    fn contained(&self, aim: Aim, goal: &Goal<'a>) -> Option<Goal<'a>> {
+    /// Narrows a goal to the packets that the subject's own outputs would not leak. `None` if all would leak.
+    fn contained(&self, purpose: Purpose, goal: &Goal<'a>) -> Option<Goal<'a>> {
         let mut within = goal.within.clone();
-        for (world, rule) in
-            [PRESENT, ALTERNATIVE].into_iter().filter_map(|world| Some((world, goal.hits[world]?)))
+        for (side, rule) in
+            [PRESENT, ALTERNATIVE].into_iter().filter_map(|side| Some((side, goal.hits[side]?)))
         {
             for action in &rule.instructions.apply {
                 let port: Option<PortNo> =
                     if let Action::Output { port, .. } = *action { Some(port) } else { None };
-                if let Some(needed) = port.and_then(|port| aim.port_to_stay_in(port, world == PRESENT)) {
+                if let Some(needed) = port.and_then(|port| purpose.port_to_stay_in(port, side == PRESENT)) {
                     within = within.intersect(&needed)?;
                 }
             }
@@ -253,18 +263,27 @@ impl<'a> Planner<'a> {
     }
 
     /// The best probe for a goal: over a link if there is one, or else through `TABLE`.
-    fn find(&mut self, aim: Aim<'a>, goal: &Goal<'a>, notes: &mut Notes) -> Result<Found, NoProbe> {
-        let Some(narrow) = self.contained(aim, goal) else { return Err(NoProbe::Leak) };
-        let (mut failure, mut doubt, mut exhausted) = (None, None, false);
-        let mut visits = Visits::default();
+    fn find(
+        &mut self,
+        purpose: Purpose<'a>,
+        goal: &Goal<'a>,
+        dependencies: &mut DependenciesBuilder,
+    ) -> Result<Found, NoProbe> {
+        let Some(narrow) = self.contained(purpose, goal) else { return Err(NoProbe::Leak) };
+        let (mut failure, mut uncertain, mut exhausted) = (None, None, false);
+        let mut searched = SearchDependencies::default();
         for entry in [Entry::Wire, Entry::Table] {
             let ports = self.ports(entry, &narrow.within);
             let Some(common) = ports.iter().cloned().reduce(|a, b| hull(&a, &b)) else { continue };
             let choices = [&self.surroundings.tags[..], &ports];
             // A hard search over the links must leave something for the other ports.
-            let budget = if entry == Entry::Wire { self.inquiry.budget / 2 } else { self.inquiry.budget };
-            let mut search =
-                Inquiry { budget, ..self.inquiry }.search(aim, narrow.clone(), Scope::Usual, &mut visits);
+            let budget = if entry == Entry::Wire { self.context.budget / 2 } else { self.context.budget };
+            let mut search = SearchContext { budget, ..self.context }.search(
+                purpose,
+                narrow.clone(),
+                Scope::Usual,
+                &mut searched,
+            );
             search.may_refresh = self.query.may_refresh.as_deref();
             search.region.avoid = &self.query.avoid;
             search.region.choices = &choices;
@@ -274,24 +293,25 @@ impl<'a> Planner<'a> {
                 region.restrict(&common)
             });
             if let Some(found) = search.found {
-                notes.rely_on(&found.trail);
-                // Only the way in and the kind of proof are worth planning again for.
+                dependencies.rely_on(&found.lookups);
+                // A later change is worth a new plan only if it may let the probe come in over a link, or
+                // prove the rule by an arrival instead of by silence.
                 let passed_over_links =
                     entry == Entry::Table && !self.ports(Entry::Wire, &narrow.within).is_empty();
                 if passed_over_links || found.flaws.silent && !goal.only_drops() {
-                    notes.watch = notes.watch.max(Watch::Opening);
-                    notes.visits.absorb(&visits);
+                    dependencies.own_table = dependencies.own_table.max(OwnTableDependency::Opening);
+                    dependencies.searched.absorb(&searched);
                 }
                 return Ok(found);
             }
-            self.inquiry.budget -= search.spent();
+            self.context.budget -= search.spent();
             exhausted |= ended.is_err();
             failure = failure.max(search.failure);
-            doubt = doubt.or(search.region.obstacles.doubt.map(NoProbe::doubting));
+            uncertain = uncertain.or(search.region.obstacles.uncertain.map(NoProbe::uncertain));
         }
-        notes.watch = Watch::Anything;
-        notes.visits.absorb(&visits);
-        Err(match (failure, doubt) {
+        dependencies.own_table = OwnTableDependency::Anything;
+        dependencies.searched.absorb(&searched);
+        Err(match (failure, uncertain) {
             _ if exhausted => NoProbe::OutOfBudget,
             (Some(Failure::Unmodelled(why)), _) => NoProbe::Unmodelled(why),
             (Some(Failure::IdleTimeout), _) => NoProbe::IdleTimeout,
@@ -300,25 +320,36 @@ impl<'a> Planner<'a> {
             (Some(Failure::Leak), _) => NoProbe::Leak,
             (Some(Failure::Unseen), _) => NoProbe::Unseen,
             (Some(Failure::Disputed), _) => NoProbe::Disputed,
-            (_, Some(doubt)) => doubt,
+            (_, Some(uncertain)) => uncertain,
             (Some(Failure::Chance), _) => NoProbe::Chance,
-            (failure, None) => self.diagnose(goal, narrow.within != goal.within, failure.is_some(), notes),
+            (failure, None) => {
+                self.why_none(goal, narrow.within != goal.within, failure.is_some(), dependencies)
+            }
         })
     }
 
-    /// Why no probe got to a goal, or none was changed by it. Searches with fewer demands tell.
-    fn diagnose(&mut self, goal: &Goal<'a>, narrowed: bool, same: bool, notes: &mut Notes) -> NoProbe {
+    /// Why a search found no probe, worked out by searching again with fewer demands.
+    ///
+    /// `narrowed` says that the leak policy had ruled out some of the goal's packets, and `same` that some packet
+    /// had one outcome on both sides.
+    fn why_none(
+        &mut self,
+        goal: &Goal<'a>,
+        narrowed: bool,
+        same: bool,
+        dependencies: &mut DependenciesBuilder,
+    ) -> NoProbe {
         let ports = [Entry::Wire, Entry::Table].map(|entry| self.ports(entry, &goal.within)).concat();
-        let mut try_for = |aim: Aim<'a>, choices: &[&[Match]]| {
-            let budget = self.inquiry.budget.min(EXTRA_BUDGET);
-            let inquiry = Inquiry { budget, ..self.inquiry };
-            let mut search = inquiry.search(aim, goal.clone(), Scope::Usual, &mut notes.visits);
+        let mut try_for = |purpose: Purpose<'a>, choices: &[&[Match]]| {
+            let budget = self.context.budget.min(EXTRA_BUDGET);
+            let context = SearchContext { budget, ..self.context };
+            let mut search = context.search(purpose, goal.clone(), Scope::Usual, &mut dependencies.searched);
             search.region.choices = choices;
             let ended = search.run(|_| true);
-            self.inquiry.budget -= search.spent();
+            self.context.budget -= search.spent();
             ended.map(|()| search.found)
         };
-        let beneath = match try_for(Aim::Hit, &[]) {
+        let beneath = match try_for(Purpose::Hit, &[]) {
             Ok(Some(hit)) => hit.beneath,
             Ok(None) => return NoProbe::NeverReached,
             Err(_) => return NoProbe::Unseen,
@@ -326,9 +357,9 @@ impl<'a> Planner<'a> {
         if narrowed {
             NoProbe::Leak
         } else if same {
-            let is_same = matches!(try_for(Aim::Differ, &[]), Ok(None));
+            let is_same = matches!(try_for(Purpose::Differ, &[]), Ok(None));
             if is_same { NoProbe::SameOutcome(beneath) } else { NoProbe::Unseen }
-        } else if matches!(try_for(Aim::Hit, &[&ports]), Ok(None)) {
+        } else if matches!(try_for(Purpose::Hit, &[&ports]), Ok(None)) {
             NoProbe::NoPort
         } else if self.query.avoid.is_empty() {
             NoProbe::NoCarrier

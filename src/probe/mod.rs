@@ -1,19 +1,24 @@
 //! Probes, and their upkeep as rules change.
 //!
-//! A probe is a packet that two states of a switch treat differently, such as with a rule and without it.
-//! [`Analysis`] finds them for a ruleset alone, and [`Engine`] for a switch in a live network, where a probe
-//! also needs a tag, a way in, and a neighbour to see it. Both are thin layers over the same parts:
+//! A probe is a packet that the present ruleset and an *alternative* treat differently. The alternative is
+//! usually the same ruleset without one rule, the *subject*. These two rulesets are the *sides* of a search.
+//!
+//! [`Analysis`] finds probes for a ruleset alone. [`Engine`] finds them for a switch in a live network, where a
+//! probe also needs a tag, a way in, and a neighbour to see it: the switch's [`Surroundings`] say which there
+//! are. Both are thin layers over the same parts:
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | `search` | Walks both states through the pipeline, and backtracks. |
+//! | `context`, `side` | Hold the two sides, and start searches on them. |
+//! | `search` | Walks a packet through the pipeline on both sides, and backtracks. |
 //! | `region` | The packets that take one way, held as the rules that they hit. |
-//! | `solver` | Finds one header in a region, or proves that there is none. |
+//! | `solver`, `sample` | Find one packet in a region, or prove that there is none. |
+//! | `preference` | Says which of the packets that can exist make good probes. |
 //! | `judge` | Says whether two outcomes make a probe. |
-//! | `upkeep`, `footprint` | Say which answers an update may have touched. |
+//! | `upkeep`, `dependencies` | Say which answers an update may have touched. |
 
-mod footprint;
-mod inquiry;
+mod context;
+mod dependencies;
 mod judge;
 mod layout;
 mod live;
@@ -24,12 +29,12 @@ mod region;
 mod released;
 mod sample;
 mod search;
+mod side;
 mod solver;
 mod surroundings;
 mod upkeep;
-mod world;
 
-pub use inquiry::swap;
+pub use context::swap;
 pub use live::{Engine, Plan, Query};
 pub use offline::{Analysis, Relation, Verdict};
 pub use reason::NoProbe;

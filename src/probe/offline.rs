@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::NoProbe;
-use super::footprint::{Notes, Visits, Watch};
-use super::inquiry::{Inquiry, shadowed, swap};
-use super::judge::{Aim, Failure};
+use super::context::{SearchContext, covered, swap};
+use super::dependencies::{DependenciesBuilder, OwnTableDependency, SearchDependencies};
+use super::judge::{Failure, Purpose};
 use super::region::Scope;
 use super::search::{Found, Goal};
+use super::side::{ALTERNATIVE, Consulted, PRESENT};
 use super::upkeep::Upkeep;
-use super::world::{ALTERNATIVE, Consulted, PRESENT};
 use crate::model::{Change, Field, Header, PortNo, Rule, Ruleset, TableId};
 
 /// What can be said of one rule.
@@ -94,37 +94,38 @@ impl Analysis {
         // A new probe would have to match the changed rule, which is often far narrower than the other.
         self.upkeep.apply(change, |upkeep, rule, changed| {
             let (alternative, consulted) = (&[Change::removed(Arc::clone(rule))], &Default::default());
-            let inquiry = Inquiry { upkeep, live: &|_| None, alternative, consulted, budget: self.budget };
-            inquiry.ruled_out_locally(rule, &changed.matches).is_some()
+            let context =
+                SearchContext { upkeep, live: &|_| None, alternative, consulted, budget: self.budget };
+            context.ruled_out_locally(rule, &changed.matches).is_some()
         });
     }
 
     pub fn set_port(&mut self, port: PortNo, live: bool) {
         if if live { self.down.remove(&port) } else { self.down.insert(port) } {
-            self.upkeep.mark(|footprint| footprint.consulted(Consulted::PORTS));
+            self.upkeep.mark(|dependencies| dependencies.consulted(Consulted::PORTS));
         }
     }
 
     /// The verdict on a rule that has had none, or whose last may no longer hold.
     pub fn refresh(&mut self) -> Option<(Arc<Rule>, Verdict)> {
         let rule = self.upkeep.next_stale()?;
-        let mut notes = Notes::default();
-        let verdict = self.judge(&rule, &mut notes);
-        self.upkeep.settle(&rule, notes.pack());
+        let mut dependencies = DependenciesBuilder::default();
+        let verdict = self.judge(&rule, &mut dependencies);
+        self.upkeep.settle(&rule, dependencies.pack());
         Some((rule, verdict))
     }
 
     /// The verdict on a rule that the ruleset holds, found afresh and not kept up.
     pub fn verdict(&self, rule: &Rule) -> Option<Verdict> {
-        Some(self.judge(self.rules().get(rule)?, &mut Notes::default()))
+        Some(self.judge(self.rules().get(rule)?, &mut DependenciesBuilder::default()))
     }
 
-    fn judge(&self, rule: &Arc<Rule>, notes: &mut Notes) -> Verdict {
-        self.inquire(&[Change::removed(Arc::clone(rule))], |inquiry| {
-            let verdict = verdict(inquiry, rule, notes);
-            notes.consulted = inquiry.consulted.get();
+    fn judge(&self, rule: &Arc<Rule>, dependencies: &mut DependenciesBuilder) -> Verdict {
+        self.with_context(&[Change::removed(Arc::clone(rule))], |context| {
+            let verdict = verdict(context, rule, dependencies);
+            dependencies.consulted = context.consulted.get();
             if let Verdict::Unreachable(NoProbe::Shadowed(above)) = &verdict {
-                notes.shadowed_by(above);
+                dependencies.covered_by(above);
             }
             verdict
         })
@@ -132,10 +133,10 @@ impl Analysis {
 
     /// A packet whose outcome these changes alter: rules or groups added, modified or deleted.
     pub fn answer(&self, alternative: &[Change]) -> Result<Header, NoProbe> {
-        self.inquire(alternative, |inquiry| {
+        self.with_context(alternative, |context| {
             let mut why = NoProbe::NeverReached;
-            for goal in inquiry.goals() {
-                match seek(inquiry, Aim::Differ, &goal, &mut Visits::default()) {
+            for goal in context.goals() {
+                match seek(context, Purpose::Differ, &goal, &mut SearchDependencies::default()) {
                     Ok(found) => return Ok(found.header),
                     Err(Lack::Unknown(reason)) => why = reason,
                     Err(Lack::Proved { reached: true, chance, .. }) if why == NoProbe::NeverReached => {
@@ -151,29 +152,33 @@ impl Analysis {
     /// Every lower rule over which this one's priority matters, nearest first.
     pub fn relations(&self, rule: &Rule) -> Vec<Relation> {
         let Some(rule) = self.rules().get(rule) else { return Vec::new() };
-        let (removed, mut visits) = ([Change::removed(Arc::clone(rule))], Visits::default());
-        let mut relate = |inquiry: Inquiry, lower: &Arc<Rule>| {
+        let (removed, mut searched) = ([Change::removed(Arc::clone(rule))], SearchDependencies::default());
+        let mut relate = |context: SearchContext, lower: &Arc<Rule>| {
             let goal = Goal::hitting(PRESENT, rule).and(lower)?;
             let swapped = swap(rule, lower);
-            let probe =
-                match seek(Inquiry { alternative: &swapped, ..inquiry }, Aim::Differ, &goal, &mut visits) {
-                    Ok(found) => Ok(found.header),
-                    Err(Lack::Unknown(why)) => Err(why),
-                    Err(Lack::Proved { .. }) => return None,
-                };
+            let probe = match seek(
+                SearchContext { alternative: &swapped, ..context },
+                Purpose::Differ,
+                &goal,
+                &mut searched,
+            ) {
+                Ok(found) => Ok(found.header),
+                Err(Lack::Unknown(why)) => Err(why),
+                Err(Lack::Proved { .. }) => return None,
+            };
             let mut falls = goal.clone();
             falls.hits[ALTERNATIVE] = Some(lower);
-            let depends = seek(inquiry, Aim::Differ, &falls, &mut visits).is_ok();
+            let depends = seek(context, Purpose::Differ, &falls, &mut searched).is_ok();
             Some(Relation { lower: Arc::clone(lower), probe, depends })
         };
-        self.inquire(&removed, |inquiry| {
-            inquiry.contenders(rule).into_iter().filter_map(|lower| relate(inquiry, lower)).collect()
+        self.with_context(&removed, |context| {
+            context.contenders(rule).into_iter().filter_map(|lower| relate(context, lower)).collect()
         })
     }
 
-    fn inquire<T>(&self, alternative: &[Change], run: impl FnOnce(Inquiry) -> T) -> T {
+    fn with_context<T>(&self, alternative: &[Change], run: impl FnOnce(SearchContext) -> T) -> T {
         let (live, consulted) = (|port| Some(!self.down.contains(&port)), Default::default());
-        run(Inquiry {
+        run(SearchContext {
             upkeep: &self.upkeep,
             live: &live,
             alternative,
@@ -185,18 +190,19 @@ impl Analysis {
 
 /// Why a search found nothing.
 enum Lack<'a> {
-    Proved { reached: bool, chance: bool, shadows: Vec<&'a Arc<Rule>> },
+    Proved { reached: bool, chance: bool, covering: Vec<&'a Arc<Rule>> },
     Unknown(NoProbe),
 }
 
-/// Searches the packets whose way is certain. If those fail, the others say whether the failure is certain.
+/// Searches the packets whose way through the tables is certain. If none serves, it tries those that a tie or an
+/// unmodelled match might divert. If one of those would serve, the answer is unknown; if not, there is a proof.
 fn seek<'a>(
-    inquiry: Inquiry<'a>,
-    aim: Aim<'a>,
+    context: SearchContext<'a>,
+    purpose: Purpose<'a>,
     goal: &Goal<'a>,
-    visits: &mut Visits,
+    searched: &mut SearchDependencies,
 ) -> Result<Found, Lack<'a>> {
-    let mut search = inquiry.search(aim, goal.clone(), Scope::Usual, visits);
+    let mut search = context.search(purpose, goal.clone(), Scope::Usual, searched);
     // A probe that came in where its rule sends it would be dropped, which shows less.
     let outputs =
         |port: &u32| goal.hits.iter().flatten().any(|rule| rule.instructions.outputs_to(PortNo(*port)));
@@ -205,13 +211,13 @@ fn seek<'a>(
     if let Some(found) = search.found {
         return Ok(found);
     }
-    if let Some(doubt) = search.region.obstacles.doubt.filter(|_| ended.is_ok()) {
+    if let Some(uncertain) = search.region.obstacles.uncertain.filter(|_| ended.is_ok()) {
         search.region.scope = Scope::Possible;
         ended = search.run(|_| true);
         match search.found {
             // Of two rules with one priority and one effect, either may be said to be hit.
-            Some(found) if matches!(aim, Aim::Hit) && is_twin(doubt, goal) => return Ok(found),
-            Some(_) => return Err(Lack::Unknown(NoProbe::doubting(doubt))),
+            Some(found) if matches!(purpose, Purpose::Hit) && is_twin(uncertain, goal) => return Ok(found),
+            Some(_) => return Err(Lack::Unknown(NoProbe::uncertain(uncertain))),
             None => {}
         }
     }
@@ -221,7 +227,7 @@ fn seek<'a>(
         failure => Err(Lack::Proved {
             reached: search.reached,
             chance: failure == Some(Failure::Chance),
-            shadows: search.region.obstacles.shadows,
+            covering: search.region.obstacles.covering,
         }),
     }
 }
@@ -233,32 +239,37 @@ fn is_twin(other: &Rule, goal: &Goal) -> bool {
     })
 }
 
-fn verdict<'a>(inquiry: Inquiry<'a>, rule: &'a Arc<Rule>, notes: &mut Notes) -> Verdict {
+fn verdict<'a>(
+    context: SearchContext<'a>,
+    rule: &'a Arc<Rule>,
+    dependencies: &mut DependenciesBuilder,
+) -> Verdict {
     let goal = Goal::hitting(PRESENT, rule);
     let first = rule.table == TableId(0);
     // An unmodelled action, such as `resubmit`, may bring packets here by ways that the search does not know.
     let wild = |own_table_too: bool| {
-        let others = inquiry.upkeep.wild.values().filter(|other| own_table_too || other.table != rule.table);
+        let others = context.upkeep.wild.values().filter(|other| own_table_too || other.table != rule.table);
         others.min_by(|a, b| a.precedence(b)).and_then(|other| NoProbe::unmodelled(other))
     };
-    let unreached = |shadows: &[&Arc<Rule>]| match wild(true) {
-        _ if first && !shadows.is_empty() => Verdict::Unreachable(shadowed(rule, shadows)),
+    let unreached = |covering: &[&Arc<Rule>]| match wild(true) {
+        _ if first && !covering.is_empty() => Verdict::Unreachable(covered(rule, covering)),
         Some(why) => Verdict::Unsupported(why),
         None => Verdict::Unreachable(NoProbe::NeverReached),
     };
-    notes.watch = Watch::Anything;
+    dependencies.own_table = OwnTableDependency::Anything;
     let mut chance = false;
-    match if first { None } else { inquiry.ruled_out_locally(rule, &rule.matches) } {
+    match if first { None } else { context.ruled_out_locally(rule, &rule.matches) } {
         Some(why @ NoProbe::Shadowed(_)) => return Verdict::Unreachable(why),
         Some(_) => {}
-        None => match seek(inquiry, Aim::Differ, &goal, &mut notes.visits) {
-            Ok(Found { header, beneath, trail, flaws }) => {
-                (notes.watch, notes.visits) = (Watch::Nothing, Visits::default());
-                notes.rely_on(&trail);
+        None => match seek(context, Purpose::Differ, &goal, &mut dependencies.searched) {
+            Ok(Found { header, beneath, lookups, flaws }) => {
+                (dependencies.own_table, dependencies.searched) =
+                    (OwnTableDependency::Nothing, SearchDependencies::default());
+                dependencies.rely_on(&lookups);
                 return Verdict::Distinguishable { probe: header, beneath, disputed: flaws.disputed };
             }
             Err(Lack::Unknown(why)) => return Verdict::Unsupported(why),
-            Err(Lack::Proved { reached: false, shadows, .. }) => return unreached(&shadows),
+            Err(Lack::Proved { reached: false, covering, .. }) => return unreached(&covering),
             Err(Lack::Proved { chance: by_chance, .. }) => match if first { None } else { wild(false) } {
                 Some(why) => return Verdict::Unsupported(why),
                 None => chance = by_chance,
@@ -268,19 +279,20 @@ fn verdict<'a>(inquiry: Inquiry<'a>, rule: &'a Arc<Rule>, notes: &mut Notes) -> 
     if let Some(why) = NoProbe::unmodelled(rule) {
         return Verdict::Unsupported(why);
     }
-    let mut visits = Visits::default();
-    let lack = match seek(inquiry, Aim::Hit, &goal, &mut visits) {
-        Ok(Found { header, beneath, trail, .. }) => {
-            notes.watch = if chance { Watch::Anything } else { Watch::Opening };
-            notes.rely_on(&trail);
+    let mut searched = SearchDependencies::default();
+    let lack = match seek(context, Purpose::Hit, &goal, &mut searched) {
+        Ok(Found { header, beneath, lookups, .. }) => {
+            dependencies.own_table =
+                if chance { OwnTableDependency::Anything } else { OwnTableDependency::Opening };
+            dependencies.rely_on(&lookups);
             let why = if chance { NoProbe::Chance } else { NoProbe::SameOutcome(beneath) };
             return Verdict::Reachable { probe: header, why };
         }
         Err(lack) => lack,
     };
-    notes.visits.absorb(&visits);
+    dependencies.searched.absorb(&searched);
     match lack {
         Lack::Unknown(why) => Verdict::Unsupported(why),
-        Lack::Proved { shadows, .. } => unreached(&shadows),
+        Lack::Proved { covering, .. } => unreached(&covering),
     }
 }

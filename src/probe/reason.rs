@@ -8,7 +8,7 @@ use crate::pipeline::Unmodelled;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum NoProbe {
-    /// These rules above it take every packet that it matches. They are in lookup order.
+    /// It is covered: these rules above it take every packet that it matches. They are in lookup order.
     Shadowed(Vec<Arc<Rule>>),
     /// No packet that it matches comes to its table.
     NeverReached,
@@ -38,8 +38,9 @@ pub enum NoProbe {
 }
 
 impl NoProbe {
-    /// Why a packet that this rule may or may not take is of no use.
-    pub(super) fn doubting(rule: &Arc<Rule>) -> NoProbe {
+    /// The reason to give where every packet that would serve may or may not be taken by this rule: part of the
+    /// rule is not modelled, or else it ties with the rule that the packet should hit.
+    pub(super) fn uncertain(rule: &Arc<Rule>) -> NoProbe {
         NoProbe::unmodelled(rule).unwrap_or_else(|| NoProbe::Tie(Arc::clone(rule)))
     }
 

@@ -7,15 +7,15 @@ use std::sync::Arc;
 
 use super::preference;
 use super::sample::{realise, unreal};
+use super::side::{LastLookup, Side};
 use super::solver::{self, Budget, Exhausted, Spoilers};
-use super::world::{LastLookup, World};
 use crate::model::{Field, Header, Match, Rule, TableId};
 use crate::pipeline::{State, Value};
 
-/// In one world, the packet comes to a table in this state and hits this rule, or none.
+/// On one side, the packet comes to a table in this state and hits this rule, or none.
 #[derive(Clone)]
 pub(super) struct Stop<'a> {
-    pub world: usize,
+    pub side: usize,
     pub table: TableId,
     pub state: State,
     pub hit: Option<&'a Arc<Rule>>,
@@ -42,9 +42,9 @@ pub(super) struct Obstacles<'a> {
     /// An unusual frame was passed over.
     pub unusual: bool,
     /// A frame was passed over because this rule might take it: a tie, or an unmodelled match.
-    pub doubt: Option<&'a Arc<Rule>>,
-    /// The rules that took a sample from the subject. It may list one many times.
-    pub shadows: Vec<&'a Arc<Rule>>,
+    pub uncertain: Option<&'a Arc<Rule>>,
+    /// The higher rules that took a sample from the subject. One may be listed many times.
+    pub covering: Vec<&'a Arc<Rule>>,
 }
 
 /// A point to which a region can be wound back.
@@ -62,7 +62,7 @@ pub(super) struct Aside<'a> {
 }
 
 pub(super) struct Region<'a> {
-    pub worlds: [World<'a>; 2],
+    pub sides: [Side<'a>; 2],
     pub scope: Scope,
     pub preferred: Header,
     /// The packet is in one match of each of these lists.
@@ -80,16 +80,18 @@ pub(super) struct Region<'a> {
     last: LastLookup<'a>,
 }
 
-/// What keeps a header from a stop.
+/// The rule that keeps a header from a stop, with its match in terms of the incoming packet.
 enum Spoiled<'a> {
+    /// The rule surely takes the header.
     By(&'a Arc<Rule>, Match),
+    /// The rule may take it: it ties with the stop's rule, or its match is not modelled.
     Perhaps(&'a Arc<Rule>, Match),
 }
 
 impl<'a> Region<'a> {
-    pub fn new(worlds: [World<'a>; 2], scope: Scope, budget: Budget) -> Self {
+    pub fn new(sides: [Side<'a>; 2], scope: Scope, budget: Budget) -> Self {
         Region {
-            worlds,
+            sides,
             scope,
             preferred: preference::preferred(),
             choices: &[],
@@ -215,9 +217,9 @@ impl<'a> Region<'a> {
     }
 
     /// The rule that the witness hits.
-    pub fn lookup(&mut self, world: usize, table: TableId, state: &State) -> Option<&'a Arc<Rule>> {
+    pub fn lookup(&mut self, side: usize, table: TableId, state: &State) -> Option<&'a Arc<Rule>> {
         let seen = self.as_seen(state, &self.witness);
-        let matching = self.worlds[world].matching(table, &seen, &mut self.last);
+        let matching = self.sides[side].matching(table, &seen, &mut self.last);
         matching.into_iter().min_by(|a, b| a.precedence(b))
     }
 
@@ -236,10 +238,10 @@ impl<'a> Region<'a> {
 
     /// Of the rules that keep a header from a stop, the one that is hardest to escape.
     fn spoils(&mut self, stop: usize, header: &Header, fixed: &Header) -> Option<Spoiled<'a>> {
-        let Stop { world, table, ref state, hit, subject } = self.stops[stop];
+        let Stop { side, table, ref state, hit, subject } = self.stops[stop];
         let seen = self.as_seen(state, header);
-        let world = self.worlds[world];
-        let matching = world.matching(table, &seen, &mut self.last);
+        let side = self.sides[side];
+        let matching = side.matching(table, &seen, &mut self.last);
         let avoided = self.avoid.iter().filter(|rule| rule.table == table && rule.matches.matches(&seen));
         self.budget.charge(matching.len() / 32);
 
@@ -256,7 +258,7 @@ impl<'a> Region<'a> {
             _ if rule.matches.opaque().is_empty() => Some((true, rule)),
             _ => (!lenient).then_some((false, rule)),
         };
-        let absent = avoided.clone().filter(|rule| world.overlay.base.get(rule).is_none());
+        let absent = avoided.clone().filter(|rule| side.overlay.base.get(rule).is_none());
         let spoilers = matching.into_iter().filter_map(certainty).chain(absent.map(|rule| (true, rule)));
         let (certain, rule, set) = spoilers
             .filter_map(|(certain, rule)| Some((certain, rule, self.pull_back(state, rule)?)))
@@ -275,19 +277,19 @@ impl<'a> Region<'a> {
         if let Some(set) = plain.or_else(|| if local { None } else { preference::excluded(header) }) {
             return Some(set);
         }
-        let mut doubt = None;
+        let mut uncertain = None;
         for stop in (0..self.stops.len()).rev() {
             match self.spoils(stop, header, fixed) {
                 Some(Spoiled::By(rule, set)) => {
-                    self.obstacles.shadows.extend(self.stops[stop].subject.then_some(rule));
+                    self.obstacles.covering.extend(self.stops[stop].subject.then_some(rule));
                     return Some(set);
                 }
-                Some(Spoiled::Perhaps(rule, set)) => doubt = Some((rule, set)),
+                Some(Spoiled::Perhaps(rule, set)) => uncertain = Some((rule, set)),
                 None => {}
             }
         }
-        if let Some((rule, set)) = doubt {
-            self.obstacles.doubt = Some(rule);
+        if let Some((rule, set)) = uncertain {
+            self.obstacles.uncertain = Some(rule);
             return Some(set);
         }
         let unusual = if self.scope == Scope::Usual { preference::unusual(header) } else { None };

@@ -1,4 +1,4 @@
-//! Walks a packet through both worlds at once, and backtracks until it is a probe or none is left.
+//! Walks a packet through the pipeline on both sides at once, and backtracks until it is a probe or none is left.
 //!
 //! The walk always has a witness: a real packet that takes every turn chosen so far. Each turn is first taken
 //! as the witness takes it, so most searches end after one lookup a table. Only when that fails are the other
@@ -7,7 +7,7 @@
 //!
 //! Three things keep the walk short. The subject's match is imposed from the start on each field that no
 //! table on the way rewrites. Rules that cannot lead to the subject's table are skipped. And a walk ends as
-//! soon as the two worlds meet again in the same state.
+//! soon as the two sides meet again in the same state.
 
 mod dead_ends;
 mod turns;
@@ -18,12 +18,12 @@ use smallvec::smallvec;
 
 use self::dead_ends::DeadEnds;
 use self::turns::{Fork, Recorder, Turns};
-use super::footprint::{Trail, Visits};
-use super::judge::{Aim, Failure, Flaws};
+use super::dependencies::{PacketDependencies, SearchDependencies};
+use super::judge::{Failure, Flaws, Purpose};
 use super::layout::Route;
 use super::region::{Region, Scope, Stop};
+use super::side::{ALTERNATIVE, PRESENT};
 use super::solver::Exhausted;
-use super::world::{ALTERNATIVE, PRESENT};
 use crate::model::{Header, Instructions, Match, Rule, TableId};
 use crate::pipeline::{Effect, Rewrite, State};
 
@@ -37,14 +37,14 @@ pub(super) struct Goal<'a> {
     pub table: TableId,
     /// What it matches in that table.
     pub within: Match,
-    /// The rule that it hits there in each world, where that is laid down.
+    /// The rule that it hits there on each side, where that is laid down.
     pub hits: [Option<&'a Arc<Rule>>; 2],
 }
 
 impl<'a> Goal<'a> {
-    pub fn hitting(world: usize, rule: &'a Arc<Rule>) -> Self {
+    pub fn hitting(side: usize, rule: &'a Arc<Rule>) -> Self {
         let mut hits = [None; 2];
-        hits[world] = Some(rule);
+        hits[side] = Some(rule);
         Goal { table: rule.table, within: rule.matches.modelled_part(), hits }
     }
 
@@ -62,15 +62,16 @@ impl<'a> Goal<'a> {
 pub(super) struct Found {
     pub header: Header,
     pub flaws: Flaws,
-    /// The rule that it hits in the goal's table in the alternative world.
+    /// The rule that it hits in the goal's table on the alternative side.
     pub beneath: Option<Arc<Rule>>,
-    pub trail: Trail,
+    /// What the probe's way depends on, on both sides.
+    pub lookups: PacketDependencies,
 }
 
 /// What a packet hits in a table: a rule, or none.
 type Hit<'a> = Option<&'a Arc<Rule>>;
 
-/// A packet's progress in one world.
+/// A packet's progress on one side.
 #[derive(Clone, Default)]
 struct Walker<'a> {
     /// The table that it is at, until it leaves the pipeline.
@@ -89,15 +90,16 @@ pub(super) struct Search<'a, 'v> {
     pub failure: Option<Failure>,
     /// Whether any packet came to the goal.
     pub reached: bool,
-    aim: Aim<'a>,
+    purpose: Purpose<'a>,
     goal: Goal<'a>,
     route: Route,
-    visits: &'v mut Visits,
-    /// The first and the last table in which the worlds differ.
+    searched: &'v mut SearchDependencies,
+    /// The first and the last table in which the sides differ.
     differing: (TableId, TableId),
     walkers: [Walker<'a>; 2],
     effects: [Vec<Effect<Rewrite>>; 2],
-    /// Until the worlds can differ, the present one walks for both.
+    /// Whether the walk has come to a table in which the sides differ. Before that, only the present side is
+    /// walked, since the alternative would do the same.
     parted: bool,
     forks: Vec<Fork<'a>>,
     dead_ends: DeadEnds,
@@ -108,12 +110,12 @@ pub(super) struct Search<'a, 'v> {
 impl<'a, 'v> Search<'a, 'v> {
     pub fn new(
         region: Region<'a>,
-        aim: Aim<'a>,
+        purpose: Purpose<'a>,
         goal: Goal<'a>,
         route: Route,
-        visits: &'v mut Visits,
+        searched: &'v mut SearchDependencies,
     ) -> Self {
-        let alternative = region.worlds[ALTERNATIVE];
+        let alternative = region.sides[ALTERNATIVE];
         let differing = if alternative.changes_groups() {
             (TableId(0), TableId::ALL)
         } else {
@@ -127,10 +129,10 @@ impl<'a, 'v> Search<'a, 'v> {
             found: None,
             failure: None,
             reached: false,
-            aim,
+            purpose,
             goal,
             route,
-            visits,
+            searched,
             differing,
             walkers: Default::default(),
             effects: Default::default(),
@@ -190,17 +192,17 @@ impl<'a, 'v> Search<'a, 'v> {
     /// Makes one move. Returns false where this walk is over.
     fn advance(&mut self) -> Result<bool, Exhausted> {
         self.region.budget.spend(1)?;
-        let bound_for_goal = |world: &usize| self.goal.hits[*world].is_some();
+        let bound_for_goal = |side: &usize| self.goal.hits[*side].is_some();
         let order = if bound_for_goal(&PRESENT) { [PRESENT, ALTERNATIVE] } else { [ALTERNATIVE, PRESENT] };
         if !self.parted && self.walkers[PRESENT].table >= Some(self.differing.0) {
             self.walkers[ALTERNATIVE] = self.walkers[PRESENT].clone();
             self.effects[ALTERNATIVE] = self.effects[PRESENT].clone();
             self.parted = true;
         }
-        // Tables go in order, and both worlds look one up before either acts.
-        let moves = order.into_iter().filter_map(|world| {
-            let walker = &self.walkers[world];
-            Some((walker.table?, walker.hit, world))
+        // Tables go in order, and both sides look one up before either acts.
+        let moves = order.into_iter().filter_map(|side| {
+            let walker = &self.walkers[side];
+            Some((walker.table?, walker.hit, side))
         });
         let next = moves.min_by_key(|&(table, hit, _)| (table, hit.is_some()));
         if self.have_met() {
@@ -210,80 +212,80 @@ impl<'a, 'v> Search<'a, 'v> {
             return Ok(false);
         }
         match next {
-            Some((table, None, world)) => self.look_up(world, table),
-            Some((_, Some(hit), world)) => Ok(self.region.solve()? && self.act(world, hit)),
+            Some((table, None, side)) => self.look_up(side, table),
+            Some((_, Some(hit), side)) => Ok(self.region.solve()? && self.act(side, hit)),
             None => self.finish(),
         }
     }
 
-    /// Whether both worlds are past their differences and in one state, so that the outcomes are the same.
+    /// Whether both sides are past their differences and in one state, so that the outcomes are the same.
     fn have_met(&self) -> bool {
         let [ours, theirs] = &self.walkers;
         self.parted
-            && self.aim.needs_difference()
+            && self.purpose.needs_difference()
             && ours.table == theirs.table
             && ours.table.is_none_or(|table| table > self.differing.1 && ours.state == theirs.state)
             && self.effects[PRESENT] == self.effects[ALTERNATIVE]
     }
 
-    /// Whether a world has yet to pass the goal, given the table that it is at.
-    fn seeks_goal(&self, world: usize, table: TableId) -> bool {
-        table <= self.goal.table && (!self.parted || self.goal.hits[world].is_some())
+    /// Whether a side has yet to pass the goal, given the table that it is at.
+    fn seeks_goal(&self, side: usize, table: TableId) -> bool {
+        table <= self.goal.table && (!self.parted || self.goal.hits[side].is_some())
     }
 
-    fn look_up(&mut self, world: usize, table: TableId) -> Result<bool, Exhausted> {
-        let state = &self.walkers[world].state;
-        if self.seeks_goal(world, table) {
+    fn look_up(&mut self, side: usize, table: TableId) -> Result<bool, Exhausted> {
+        let state = &self.walkers[side].state;
+        if self.seeks_goal(side, table) {
             let lasting = self.route.from(table).map(|written| written.free(&self.goal.within));
             if !lasting.and_then(|set| state.pull_back(&set)).is_some_and(|set| self.region.restrict(&set)) {
                 return Ok(false);
             }
         }
         if table != self.goal.table {
-            self.visits.note(table, &self.region.image(state));
-        } else if let Some(rule) = self.goal.hits[world] {
-            let hit = self.take(world, Some(rule)) && self.region.solve()?;
+            self.searched.note(table, &self.region.image(state));
+        } else if let Some(rule) = self.goal.hits[side] {
+            let hit = self.take(side, Some(rule)) && self.region.solve()?;
             self.reached |= hit;
             return Ok(hit && self.go_on_from_goal());
         }
-        if let Some(hit) = self.hit_beside(world)
-            && !self.region.worlds[ALTERNATIVE].changed().any(|rule| rule.table == table)
+        if let Some(hit) = self.hit_beside(side)
+            && !self.region.sides[ALTERNATIVE].changed().any(|rule| rule.table == table)
         {
-            self.walkers[world].hit = Some(hit);
-            return Ok(self.admits(world, hit));
+            self.walkers[side].hit = Some(hit);
+            return Ok(self.admits(side, hit));
         }
         if !self.region.solve()? {
             return Ok(false);
         }
-        let first = self.region.lookup(world, table, &self.walkers[world].state);
-        self.fork(Turns::Rules { world, tried: smallvec![first], rest: None });
-        Ok(self.is_worth_trying(world, first) && self.take(world, first))
+        let first = self.region.lookup(side, table, &self.walkers[side].state);
+        self.fork(Turns::Rules { side, tried: smallvec![first], rest: None });
+        Ok(self.is_worth_trying(side, first) && self.take(side, first))
     }
 
     /// Ends the search at the goal, if hitting it is all that is wanted.
     fn go_on_from_goal(&mut self) -> bool {
-        if !matches!(self.aim, Aim::Hit) {
+        if !matches!(self.purpose, Purpose::Hit) {
             return true;
         }
         let (table, state) = (self.goal.table, self.walkers[PRESENT].state.clone());
         let hit = self.region.lookup(ALTERNATIVE, table, &state);
-        self.keep(Flaws::default(), Some(Stop { world: ALTERNATIVE, table, state, hit, subject: false }));
+        self.keep(Flaws::default(), Some(Stop { side: ALTERNATIVE, table, state, hit, subject: false }));
         false
     }
 
     /// False for a rule that plainly leads to no probe.
-    fn is_worth_trying(&mut self, world: usize, hit: Hit<'a>) -> bool {
-        let (ours, theirs) = (&self.walkers[world], &self.walkers[1 - world]);
+    fn is_worth_trying(&mut self, side: usize, hit: Hit<'a>) -> bool {
+        let (ours, theirs) = (&self.walkers[side], &self.walkers[1 - side]);
         let Some(table) = ours.table else { return false };
-        if table < self.goal.table && self.seeks_goal(world, table) {
+        if table < self.goal.table && self.seeks_goal(side, table) {
             let leads_on =
                 |rule: &Rule| rule.instructions.goto.is_some_and(|to| self.route.from(to).is_some());
             return hit.is_some_and(|rule| {
-                leads_on(rule) || self.aim.surroundings().is_none() && !rule.is_modelled()
+                leads_on(rule) || self.purpose.surroundings().is_none() && !rule.is_modelled()
             });
         }
         let same = matches!((hit, theirs.hit), (Some(a), Some(Some(b))) if a.instructions == b.instructions)
-            && self.aim.needs_difference()
+            && self.purpose.needs_difference()
             && theirs.table == Some(table)
             && table >= self.differing.1
             && ours.state == theirs.state
@@ -293,33 +295,33 @@ impl<'a, 'v> Search<'a, 'v> {
     }
 
     /// Whether a live probe may hit a rule.
-    fn admits(&mut self, world: usize, hit: Hit<'a>) -> bool {
-        let Some(rule) = hit.filter(|_| self.aim.surroundings().is_some()) else { return true };
+    fn admits(&mut self, side: usize, hit: Hit<'a>) -> bool {
+        let Some(rule) = hit.filter(|_| self.purpose.surroundings().is_some()) else { return true };
         let refreshes = rule.idle_timeout != 0 && self.may_refresh.is_none_or(|free| !free.same_entry(rule));
-        if world == PRESENT && refreshes {
+        if side == PRESENT && refreshes {
             return self.fail(Failure::IdleTimeout);
         }
         !self.region.avoid.iter().any(|avoided| avoided.same_entry(rule)) || self.fail(Failure::Avoided)
     }
 
-    fn take(&mut self, world: usize, hit: Hit<'a>) -> bool {
-        let walker = &mut self.walkers[world];
+    fn take(&mut self, side: usize, hit: Hit<'a>) -> bool {
+        let walker = &mut self.walkers[side];
         let Some(table) = walker.table else { return false };
         walker.hit = Some(hit);
         let subject =
-            table == self.goal.table && self.goal.hits.iter().position(Option::is_some) == Some(world);
-        let stop = Stop { world, table, state: walker.state.clone(), hit, subject };
-        self.region.commit(stop) && self.admits(world, hit)
+            table == self.goal.table && self.goal.hits.iter().position(Option::is_some) == Some(side);
+        let stop = Stop { side, table, state: walker.state.clone(), hit, subject };
+        self.region.commit(stop) && self.admits(side, hit)
     }
 
     /// Runs the instructions of the rule that was hit.
-    fn act(&mut self, world: usize, hit: Hit<'a>) -> bool {
-        let mut next = Walker { table: None, hit: None, state: self.walkers[world].state.clone() };
-        let before = self.effects[world].len();
+    fn act(&mut self, side: usize, hit: Hit<'a>) -> bool {
+        let mut next = Walker { table: None, hit: None, state: self.walkers[side].state.clone() };
+        let before = self.effects[side].len();
         let mut recorder = Recorder::new(&self.region);
         if let Some(rule) = hit {
-            let tables = &self.region.worlds[world];
-            next.table = next.state.step(rule, tables, &mut recorder, &mut self.effects[world]);
+            let tables = &self.region.sides[side];
+            next.table = next.state.step(rule, tables, &mut recorder, &mut self.effects[side]);
         }
         let Recorder { answers, asked, .. } = recorder;
         if let Some(fork) = self.forks.last_mut().filter(|_| asked) {
@@ -327,23 +329,23 @@ impl<'a, 'v> Search<'a, 'v> {
         }
         if !answers.is_empty() {
             self.fork(Turns::Answers(answers.clone()));
-            self.forks.last_mut().into_iter().for_each(|fork| fork.effects[world] = before);
+            self.forks.last_mut().into_iter().for_each(|fork| fork.effects[side] = before);
             if !self.assume(&answers) {
                 return false;
             }
         }
         let seeking =
-            self.walkers[world].table.is_some_and(|at| at < self.goal.table && self.seeks_goal(world, at));
+            self.walkers[side].table.is_some_and(|at| at < self.goal.table && self.seeks_goal(side, at));
         let lost = seeking && next.table.is_none_or(|table| table > self.goal.table);
-        self.walkers[world] = next;
-        self.region.budget.charge((self.effects[world].len() - before) / 8);
-        for at in before..self.effects[world].len() {
-            match &self.effects[world][at] {
-                Effect::Unknown(why) if world == PRESENT || self.aim.needs_difference() => {
+        self.walkers[side] = next;
+        self.region.budget.charge((self.effects[side].len() - before) / 8);
+        for at in before..self.effects[side].len() {
+            match &self.effects[side][at] {
+                Effect::Unknown(why) if side == PRESENT || self.purpose.needs_difference() => {
                     return self.fail(Failure::Unmodelled(why.clone()));
                 }
                 Effect::Emit(copy) => {
-                    let port = self.aim.port_to_stay_in(copy.port, world == PRESENT);
+                    let port = self.purpose.port_to_stay_in(copy.port, side == PRESENT);
                     if port.is_some_and(|port| !self.region.restrict(&port) || !self.may_enter()) {
                         return self.fail(Failure::Leak);
                     }
@@ -362,7 +364,7 @@ impl<'a, 'v> Search<'a, 'v> {
             .all(|options| options.iter().any(|option| self.region.within().overlaps(option)))
     }
 
-    /// Judges a packet that has left the pipeline in both worlds.
+    /// Judges a packet that has left the pipeline on both sides.
     fn finish(&mut self) -> Result<bool, Exhausted> {
         if !self.region.solve()? {
             return Ok(false);
@@ -370,7 +372,7 @@ impl<'a, 'v> Search<'a, 'v> {
         self.region.budget.spend(self.effects.iter().map(Vec::len).sum::<usize>() / 2)?;
         // The last rule of a pipeline uses the action set up, so only a miss leaves one.
         let stranded = self.walkers.iter().any(|walker| !walker.state.action_set.is_empty());
-        let judged = self.aim.judge(
+        let judged = self.purpose.judge(
             self.region.witness(),
             [&self.effects[PRESENT], &self.effects[ALTERNATIVE]],
             stranded,
@@ -381,7 +383,7 @@ impl<'a, 'v> Search<'a, 'v> {
         }
         if judged != Ok(Flaws::default()) {
             let mut recorder = Recorder::new(&self.region);
-            self.aim.explain(
+            self.purpose.explain(
                 self.region.witness(),
                 self.region.within(),
                 [&self.effects[PRESENT], &self.effects[ALTERNATIVE]],
@@ -401,22 +403,22 @@ impl<'a, 'v> Search<'a, 'v> {
         }
         let header = self.region.witness().clone();
         let stops = self.region.stops().iter().chain(&last);
-        let beneath = stops.clone().find(|stop| stop.world == ALTERNATIVE && stop.table == self.goal.table);
+        let beneath = stops.clone().find(|stop| stop.side == ALTERNATIVE && stop.table == self.goal.table);
         let beneath = beneath.and_then(|stop| stop.hit.cloned());
-        let mut trail = Trail::default();
+        let mut lookups = PacketDependencies::default();
         for stop in stops {
             let floor = stop.hit.map_or(0, |rule| rule.priority);
-            trail.push(stop.table, floor, &self.region.as_seen(&stop.state, &header));
+            lookups.push(stop.table, floor, &self.region.as_seen(&stop.state, &header));
         }
-        self.found = Some(Found { header, flaws, beneath, trail });
+        self.found = Some(Found { header, flaws, beneath, lookups });
         let drops = self.goal.only_drops();
         let patience = PATIENCE[if flaws.disputed { 0 } else { 2 - usize::from(flaws.silent && !drops) }];
         self.set_aside_all_but(patience);
     }
 
-    /// What the other world has hit, if it has looked up the same packet in the same table.
-    fn hit_beside(&self, world: usize) -> Option<Hit<'a>> {
-        let [ours, theirs] = [world, 1 - world].map(|world| &self.walkers[world]);
+    /// What the other side has hit, if it has looked up the same packet in the same table.
+    fn hit_beside(&self, side: usize) -> Option<Hit<'a>> {
+        let [ours, theirs] = [side, 1 - side].map(|side| &self.walkers[side]);
         let place = |walker: &Walker| (walker.table, walker.state.metadata);
         theirs.hit.filter(|_| place(ours) == place(theirs) && ours.state.packet == theirs.state.packet)
     }

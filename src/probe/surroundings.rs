@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::model::{Field, Header, Match, PortNo, ethertype, ip_proto};
-use crate::pipeline::{Effect, Unmodelled, alternatives};
+use crate::pipeline::{Effect, Unmodelled, forms};
 
 /// The most forms that select groups may give one probe's outcome.
 const FORMS: usize = 256;
@@ -22,7 +22,8 @@ pub enum Leak {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Port {
-    /// Up, and forwarding. A copy sent to a port that is not still counts as a leak: it may be up before we hear.
+    /// Up, and forwarding. A copy sent to a port that is down counts as a leak, since the port may come up
+    /// before we hear of it.
     pub live: bool,
     /// A neighbour can send a probe into this port.
     pub inject: bool,
@@ -30,6 +31,7 @@ pub struct Port {
     pub catch: bool,
 }
 
+/// A switch's ports, neighbours, tags and leak policy.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Surroundings {
     /// Every port that the switch has, `LOCAL` included.
@@ -51,7 +53,7 @@ pub enum Entry {
     Table,
 }
 
-/// How a probe tells the expected state of the switch from an alternative one, best first.
+/// How a probe tells the present ruleset from the alternative, best first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Proof {
     /// Something is seen that the alternative would never show.
@@ -89,7 +91,7 @@ impl View {
         self.forms.iter().all(|form| form.iter().any(|sighting| !other.may_show(sighting)))
     }
 
-    /// How this view can be told from an alternative, if it can.
+    /// How this view can be told from the alternative's, if it can.
     pub fn proof_against(&self, alternative: &View) -> Option<Proof> {
         if self.always_shows_more_than(alternative) {
             Some(Proof::Arrival)
@@ -124,7 +126,7 @@ impl Surroundings {
     /// What can be seen of the outcome of a probe that came in at `ingress`.
     pub fn view(&self, ingress: PortNo, outcome: &[Effect<Header>]) -> Result<View, Unmodelled> {
         let mut view = View::default();
-        for copies in alternatives(outcome, FORMS)? {
+        for copies in forms(outcome, FORMS)? {
             let mut form = Vec::new();
             for copy in copies {
                 let ports: Vec<PortNo> = match copy.port {

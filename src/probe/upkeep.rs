@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::footprint::{Footprint, Watch};
+use super::dependencies::{Dependencies, OwnTableDependency};
 use super::layout::Layout;
-use super::world::Consulted;
+use super::side::Consulted;
 use crate::model::{Change, Rule, Ruleset};
 
 /// A version of a rule, by its address. Only versions that the ruleset holds are ever keys.
@@ -21,8 +21,8 @@ pub(super) struct Upkeep {
     pub layout: Layout,
     /// The rules with an unmodelled instruction or action, which may send a packet anywhere.
     pub wild: FxHashMap<usize, Arc<Rule>>,
-    /// A rule without one is stale.
-    footprints: FxHashMap<usize, Footprint>,
+    /// What each rule's answer depends on. A rule that has no entry is stale.
+    dependencies: FxHashMap<usize, Dependencies>,
     /// Stale rules with no answer or perhaps a wrong one, then those whose answer may only be bettered. A rule
     /// may have gone, or been answered, since it was queued.
     queues: [VecDeque<Arc<Rule>>; 2],
@@ -47,8 +47,10 @@ impl Upkeep {
         self.layout.add(rule) || wild
     }
 
-    /// `stands` is asked about a rule that a change in its own table might give a first probe, and may show
-    /// that it does not.
+    /// Changes the ruleset, and makes stale the rules whose answers that may touch.
+    ///
+    /// A change may give a probe to another rule of its table that had none. `stands` is called with that rule and
+    /// the changed one, and returns true if it can show that there is still none. The rule then keeps its answer.
     pub fn apply(&mut self, change: &Change, stands: impl Fn(&Upkeep, &Arc<Rule>, &Rule) -> bool) {
         match change {
             Change::Rule { before, after } => {
@@ -59,7 +61,7 @@ impl Upkeep {
                 };
                 let mut opened = false;
                 if let Some(old) = &old {
-                    self.footprints.remove(&key(old));
+                    self.dependencies.remove(&key(old));
                     opened |= self.wild.remove(&key(old)).is_some();
                     self.disturb(old, true, &stands);
                 }
@@ -71,14 +73,14 @@ impl Upkeep {
                     }
                 }
                 if opened {
-                    self.mark(Footprint::rests_on_layout);
+                    self.mark(Dependencies::rests_on_layout);
                 }
                 self.trim();
             }
             Change::Group { before, after } => {
                 self.rules.apply(change);
                 if let Some(group) = before.as_ref().or(after.as_ref()) {
-                    self.mark(|footprint| footprint.consulted(Consulted::group(group.id)));
+                    self.mark(|dependencies| dependencies.consulted(Consulted::group(group.id)));
                 }
             }
             Change::Meter { .. } => self.rules.apply(change),
@@ -87,37 +89,39 @@ impl Upkeep {
 
     /// Marks the rules whose answer may depend on one that has come or gone. A modified rule counts as gone.
     fn disturb(&mut self, changed: &Rule, gone: bool, stands: impl Fn(&Upkeep, &Arc<Rule>, &Rule) -> bool) {
-        if self.footprints.is_empty() {
+        if self.dependencies.is_empty() {
             return;
         }
         let mut stale = Vec::new();
         for (id, table) in self.rules.tables() {
             let shared = self.layout.written_between(id, changed.table).free(&changed.matches);
             table.for_overlapping(&shared, |rule| {
-                let Some(footprint) = self.footprints.get(&key(rule)) else { return };
-                let wrong = footprint.is_crossed_by(changed);
+                let Some(dependencies) = self.dependencies.get(&key(rule)) else { return };
+                let wrong = dependencies.is_crossed_by(changed);
                 let excused = || {
-                    id == changed.table && footprint.watch() == Watch::Opening && stands(self, rule, changed)
+                    id == changed.table
+                        && dependencies.own_table() == OwnTableDependency::Opening
+                        && stands(self, rule, changed)
                 };
-                if wrong || footprint.may_improve(rule, changed, gone) && !excused() {
+                if wrong || dependencies.may_improve(rule, changed, gone) && !excused() {
                     stale.push((Arc::clone(rule), wrong));
                 }
             });
         }
         for (rule, wrong) in stale {
-            self.footprints.remove(&key(&rule));
+            self.dependencies.remove(&key(&rule));
             self.queues[usize::from(!wrong)].push_back(rule);
         }
     }
 
-    /// Marks every rule whose footprint is picked.
-    pub fn mark(&mut self, picks: impl Fn(&Footprint) -> bool) {
-        if !self.footprints.values().any(&picks) {
+    /// Makes stale every rule whose dependencies `picks` accepts.
+    pub fn mark(&mut self, picks: impl Fn(&Dependencies) -> bool) {
+        if !self.dependencies.values().any(&picks) {
             return;
         }
         for rule in self.rules.rules() {
-            if self.footprints.get(&key(rule)).is_some_and(&picks) {
-                self.footprints.remove(&key(rule));
+            if self.dependencies.get(&key(rule)).is_some_and(&picks) {
+                self.dependencies.remove(&key(rule));
                 self.queues[0].push_back(Arc::clone(rule));
             }
         }
@@ -128,7 +132,7 @@ impl Upkeep {
     }
 
     fn is_stale(&self, rule: &Arc<Rule>) -> bool {
-        !self.footprints.contains_key(&key(rule)) && self.holds(rule)
+        !self.dependencies.contains_key(&key(rule)) && self.holds(rule)
     }
 
     /// Keeps the queues in proportion to the ruleset, even if nobody drains them.
@@ -153,7 +157,7 @@ impl Upkeep {
     }
 
     /// Records what the answer for a rule that the ruleset holds depends on.
-    pub fn settle(&mut self, held: &Arc<Rule>, footprint: Footprint) {
-        self.footprints.insert(key(held), footprint);
+    pub fn settle(&mut self, held: &Arc<Rule>, dependencies: Dependencies) {
+        self.dependencies.insert(key(held), dependencies);
     }
 }

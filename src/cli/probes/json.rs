@@ -40,8 +40,8 @@ struct RuleEntry<'a> {
     disputed: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     beneath: Option<usize>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    shadowed_by: Vec<usize>,
+    #[serde(rename = "shadowed_by", skip_serializing_if = "Vec::is_empty")]
+    covered_by: Vec<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     overrides: Option<Vec<Override<'a>>>,
 }
@@ -116,7 +116,7 @@ impl Findings<'_> {
             answer: self.answer(finding.verdict.as_ref().and_then(Verdict::probe), self.reason(finding))?,
             disputed: finding.is_disputed(),
             beneath: beneath.and_then(|rule| self.line(rule)),
-            shadowed_by: above.iter().filter_map(|rule| self.line(rule)).collect(),
+            covered_by: above.iter().filter_map(|rule| self.line(rule)).collect(),
             overrides: self.priorities.then(|| overrides.collect()).transpose()?,
         })
     }

@@ -11,16 +11,16 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::graft::Filled;
 use super::order::{ORDER, Var};
-use super::{Doubt, Limits};
+use super::{Limits, Undecided};
 use crate::model::Match;
 
 /// The limits have been reached.
 #[derive(Clone, Copy, Debug)]
 pub struct Exhausted;
 
-impl From<Exhausted> for Doubt {
+impl From<Exhausted> for Undecided {
     fn from(_: Exhausted) -> Self {
-        Doubt::Limit
+        Undecided::Limit
     }
 }
 

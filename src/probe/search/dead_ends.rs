@@ -128,7 +128,7 @@ impl Search<'_, '_> {
         (self.forks, self.walkers, self.effects, self.parted) = walk;
         let met = mem::replace(&mut self.failure, failure);
         // Offline, it matters whether a real walk meets something unmodelled.
-        let undecided = self.aim.surroundings().is_none() && matches!(met, Some(Failure::Unmodelled(_)));
+        let undecided = self.purpose.surroundings().is_none() && matches!(met, Some(Failure::Unmodelled(_)));
         let knowledge = match ended {
             _ if mem::take(&mut self.dead_ends.survived) || undecided => Knowledge::Alive,
             Err(_) => Knowledge::Open(2 * steps),

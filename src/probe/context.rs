@@ -1,4 +1,4 @@
-//! The searches that offline and live answers are both made from.
+//! What every search starts from, and the searches that offline and live answers share.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -6,24 +6,27 @@ use std::sync::Arc;
 use rustc_hash::FxHashSet;
 
 use super::NoProbe;
-use super::footprint::Visits;
-use super::judge::Aim;
+use super::dependencies::SearchDependencies;
+use super::judge::Purpose;
 use super::region::{Region, Scope, Stop};
 use super::search::{Goal, Search};
+use super::side::{ALTERNATIVE, Consulted, PRESENT, Side};
 use super::solver::{Budget, Exhausted};
 use super::upkeep::Upkeep;
-use super::world::{ALTERNATIVE, Consulted, PRESENT, World};
 use crate::model::{Action, Change, GroupId, Instructions, Match, PortNo, Rule};
 use crate::pipeline::{Overlay, State};
 
-/// A ruleset and an alternative to it.
+/// The present ruleset, an alternative to it, and the limits within which to search for a probe between them.
 #[derive(Clone, Copy)]
-pub(super) struct Inquiry<'a> {
+pub(super) struct SearchContext<'a> {
     pub upkeep: &'a Upkeep,
+    /// Whether a port is up, where that is known.
     pub live: &'a dyn Fn(PortNo) -> Option<bool>,
+    /// As changes to the present ruleset.
     pub alternative: &'a [Change],
+    /// Collects what the searches read, for the answer's dependencies.
     pub consulted: &'a Cell<Consulted>,
-    /// For each search.
+    /// The steps allowed to each search.
     pub budget: u64,
 }
 
@@ -39,18 +42,19 @@ pub fn swap(a: &Arc<Rule>, b: &Arc<Rule>) -> Vec<Change> {
     vec![Change::removed(a), Change::removed(b), Change::added(down), Change::added(up)]
 }
 
-/// The rules that took samples from `rule`, each once and in lookup order; or just one that covers it.
-pub(super) fn shadowed(rule: &Rule, shadows: &[&Arc<Rule>]) -> NoProbe {
-    let cover = shadows.iter().find(|above| above.matches.covers(&rule.matches));
-    let mut rules = cover.map_or_else(|| shadows.to_vec(), |&above| vec![above]);
+/// Says that `rule` is covered, given the higher rules that took its samples. If one of them covers it alone,
+/// only that one is named. Otherwise all are, each once and in lookup order.
+pub(super) fn covered(rule: &Rule, covering: &[&Arc<Rule>]) -> NoProbe {
+    let cover = covering.iter().find(|above| above.matches.covers(&rule.matches));
+    let mut rules = cover.map_or_else(|| covering.to_vec(), |&above| vec![above]);
     rules.sort_unstable_by(|a, b| a.precedence(b));
     rules.dedup_by(|a, b| Arc::ptr_eq(a, b));
     NoProbe::Shadowed(rules.into_iter().cloned().collect())
 }
 
-impl<'a> Inquiry<'a> {
-    pub fn worlds(&self) -> [World<'a>; 2] {
-        [&[], self.alternative].map(|changes| World {
+impl<'a> SearchContext<'a> {
+    pub fn sides(&self) -> [Side<'a>; 2] {
+        [&[], self.alternative].map(|changes| Side {
             overlay: Overlay { base: &self.upkeep.rules, changes, live: self.live },
             consulted: self.consulted,
         })
@@ -58,25 +62,26 @@ impl<'a> Inquiry<'a> {
 
     pub fn search<'v>(
         &self,
-        aim: Aim<'a>,
+        purpose: Purpose<'a>,
         goal: Goal<'a>,
         scope: Scope,
-        visits: &'v mut Visits,
+        searched: &'v mut SearchDependencies,
     ) -> Search<'a, 'v> {
         let route = self.upkeep.layout.route_to(goal.table);
-        Search::new(Region::new(self.worlds(), scope, Budget(self.budget)), aim, goal, route, visits)
+        Search::new(Region::new(self.sides(), scope, Budget(self.budget)), purpose, goal, route, searched)
     }
 
-    /// Why `rule` has no probe that matches `among`, if its own table shows it whatever the others do. That
-    /// spares a walk along every way to the table. The alternative is the ruleset without it.
+    /// Looks at the rule's own table alone, for a reason why no packet in `among` can be its probe: higher rules
+    /// cover it, or the rules beneath act just as it does. Such a reason holds whatever the other tables do, so
+    /// it spares a walk along every way to the table. The alternative must be the ruleset without the rule.
     pub fn ruled_out_locally(&self, rule: &'a Arc<Rule>, among: &Match) -> Option<NoProbe> {
         let within = rule.matches.intersect(among)?.modelled_part();
-        let mut region = Region::new(self.worlds(), Scope::Local, Budget(self.budget));
+        let mut region = Region::new(self.sides(), Scope::Local, Budget(self.budget));
         let (table, state) = (rule.table, State::default());
-        let stop = |world, hit| Stop { world, table, state: state.clone(), hit, subject: world == PRESENT };
+        let stop = |side, hit| Stop { side, table, state: state.clone(), hit, subject: side == PRESENT };
         let mut decide = || -> Result<_, Exhausted> {
             if !(region.restrict(&within) && region.commit(stop(PRESENT, Some(rule))) && region.solve()?) {
-                return Ok(Some(shadowed(rule, &region.obstacles.shadows)));
+                return Ok(Some(covered(rule, &region.obstacles.covering)));
             }
             let acts_alike = |other: Option<&Arc<Rule>>| match other {
                 Some(other) => other.instructions == rule.instructions && other.matches.opaque().is_empty(),
@@ -90,7 +95,7 @@ impl<'a> Inquiry<'a> {
                 return Ok(None);
             }
             let mark = region.mark();
-            let others = self.worlds()[ALTERNATIVE].overlapping(table, &within).into_iter();
+            let others = self.sides()[ALTERNATIVE].overlapping(table, &within).into_iter();
             let lower = others.filter(|other| other.priority <= rule.priority).map(Some);
             for other in lower.chain([None]).filter(|&other| !acts_alike(other)) {
                 if region.commit(stop(ALTERNATIVE, other)) && region.solve()? {
@@ -134,8 +139,8 @@ impl<'a> Inquiry<'a> {
                 Change::Meter { .. } => {}
             }
         }
-        // Where rules change places, a packet that matches them all says the most.
-        let mut changed = self.worlds()[ALTERNATIVE].changed();
+        // Where several rules change, as when two swap priorities, a packet that matches them all is tried first.
+        let mut changed = self.sides()[ALTERNATIVE].changed();
         let first = goals.first().filter(|_| self.alternative.len() > 1).cloned();
         let shared = first.and_then(|first| {
             changed.try_fold(first, |goal, rule| if rule.table == goal.table { goal.and(rule) } else { None })

@@ -1,4 +1,4 @@
-//! The two states of a switch that a probe has to tell apart.
+//! The two sides of a search: the present ruleset, and the alternative that a probe has to tell it from.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -8,20 +8,20 @@ use smallvec::SmallVec;
 use crate::model::{Change, Group, GroupId, Header, Match, PortNo, Rule, TableId};
 use crate::pipeline::{Overlay, Tables};
 
-/// The ruleset as it is.
+/// In a pair of sides, the index of the ruleset as it is.
 pub(super) const PRESENT: usize = 0;
-/// The ruleset after some changes, such as the loss of one rule.
+/// The index of the ruleset after some changes, such as the loss of one rule.
 pub(super) const ALTERNATIVE: usize = 1;
 
-/// A Bloom filter of the groups that a search read and the rules that shadow its subject,
-/// with one more bit for the state of ports.
+/// A Bloom filter of the groups that a search read and the rules that cover its subject, with one more bit for
+/// the state of ports. Two groups or rules may share a bit, which at worst has an answer found again needlessly.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Consulted(pub u32);
 
 impl Consulted {
     pub const PORTS: Consulted = Consulted(1 << 31);
 
-    pub fn shadow(rule: &Rule) -> Consulted {
+    pub fn covering(rule: &Rule) -> Consulted {
         Consulted(1 << (rule.priority % 31))
     }
 
@@ -30,14 +30,14 @@ impl Consulted {
     }
 }
 
-/// One of the two states, which notes what is read of it.
+/// One of the two rulesets. It notes in `consulted` which groups and ports are read.
 #[derive(Clone, Copy)]
-pub(super) struct World<'a> {
+pub(super) struct Side<'a> {
     pub overlay: Overlay<'a>,
     pub consulted: &'a Cell<Consulted>,
 }
 
-impl<'a> World<'a> {
+impl<'a> Side<'a> {
     fn note(&self, read: Consulted) {
         self.consulted.set(Consulted(self.consulted.get().0 | read.0));
     }
@@ -91,14 +91,15 @@ impl<'a> World<'a> {
 
 pub(super) type Matching<'a> = SmallVec<[&'a Arc<Rule>; 8]>;
 
-/// The last walk of a table's index. The other world nearly always asks the same next.
+/// The result of the last lookup in a table's index. It is kept because the other side nearly always looks up
+/// the same packet in the same table next.
 #[derive(Default)]
 pub(super) struct LastLookup<'a> {
     asked: Option<(TableId, Header)>,
     rules: Matching<'a>,
 }
 
-impl Tables for World<'_> {
+impl Tables for Side<'_> {
     fn lookup(&self, table: TableId, header: &Header) -> Option<&Arc<Rule>> {
         self.overlay.lookup(table, header)
     }

@@ -1,13 +1,21 @@
-//! What an answer depends on, packed small, so that an update can tell whether it has to be found again.
+//! What an answer depends on, so that an update can tell whether it has to be found again.
 //!
-//! A probe depends only on the rules that it matches. "There is none" depends on every rule that the search
-//! could have met. One of these is kept for every rule of every switch, so it is a single run of words.
+//! An answer is a rule's probe, or a proof that it has none. It has up to four kinds of dependency:
+//!
+//! | Kind | What it holds | The answer is found again when |
+//! |---|---|---|
+//! | [`PacketDependencies`] | Each packet of the answer, as each table saw it | a rule that the packet matches comes or goes |
+//! | [`SearchDependencies`] | The packets that a failed search tried in other tables | a rule that overlaps them comes or goes |
+//! | [`OwnTableDependency`] | Which changes in the rule's own table matter | there is such a change |
+//! | [`Consulted`] | The groups and port states that were read | one of them changes |
+//!
+//! They are kept for every rule of every switch, so [`Dependencies`] packs them into a single run of words.
 
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::world::Consulted;
+use super::side::Consulted;
 use crate::model::{Header, Match, Rule, TableId, WORDS};
 
 const _: () = assert!(WORDS <= 32, "an entry lists its words in 32 bits");
@@ -54,16 +62,17 @@ fn entries(mut words: &[u64], width: usize) -> impl Iterator<Item = (Head, &[u64
     })
 }
 
-/// A packet as each table on its way saw it.
+/// The lookups that one packet went through: each is a table, and the packet as that table saw it.
 #[derive(Clone, Default)]
-pub(super) struct Trail {
+pub(super) struct PacketDependencies {
     words: SmallVec<[u64; 16]>,
     /// Where the latest entry starts.
     latest: usize,
 }
 
-impl Trail {
-    /// Adds a lookup, in which the rules under `floor` played no part.
+impl PacketDependencies {
+    /// Adds a lookup. `floor` is the priority of the rule that was hit, since lower rules played no part.
+    /// Successive lookups of an unchanged packet share one entry.
     pub fn push(&mut self, table: TableId, floor: u16, seen: &Header) {
         let start = self.words.len();
         let mut head = Head { first: table, last: table, floor, words: 0 };
@@ -88,9 +97,9 @@ impl Trail {
     }
 }
 
-/// What searches have looked at, apart from the subject's own table.
+/// For each table but the subject's own, a match that covers every packet that searches have brought there.
 #[derive(Default)]
-pub(super) struct Visits(Vec<(TableId, Match)>);
+pub(super) struct SearchDependencies(Vec<(TableId, Match)>);
 
 /// The narrowest match that covers both.
 pub(super) fn hull(a: &Match, b: &Match) -> Match {
@@ -102,7 +111,7 @@ pub(super) fn hull(a: &Match, b: &Match) -> Match {
     hull
 }
 
-impl Visits {
+impl SearchDependencies {
     pub fn note(&mut self, table: TableId, packets: &Match) {
         match self.0.iter_mut().find(|(visited, _)| *visited == table) {
             Some((_, known)) if known.covers(packets) => {}
@@ -111,77 +120,90 @@ impl Visits {
         }
     }
 
-    pub fn absorb(&mut self, other: &Visits) {
+    pub fn absorb(&mut self, other: &SearchDependencies) {
         other.0.iter().for_each(|(table, packets)| self.note(*table, packets));
     }
 }
 
 /// Which changes to overlapping rules of its own table may give a rule a better answer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Watch {
+pub(super) enum OwnTableDependency {
+    /// None: the answer cannot be bettered.
     #[default]
     Nothing,
-    /// One of the rules that shadow it goes.
+    /// One of the rules that cover it goes.
     Uncovering,
     /// Any rule goes, or one that acts otherwise comes in beneath it.
     Opening,
+    /// Any rule comes or goes.
     Anything,
 }
 
-/// A footprint in the making.
+/// Collects an answer's dependencies while it is being found.
 #[derive(Default)]
-pub(super) struct Notes {
-    pub watch: Watch,
-    /// Of the searches that found nothing, or nothing ideal.
-    pub visits: Visits,
+pub(super) struct DependenciesBuilder {
+    pub own_table: OwnTableDependency,
+    /// From the searches that found no probe, or one that a change could better.
+    pub searched: SearchDependencies,
     pub consulted: Consulted,
-    trails: SmallVec<[u64; 16]>,
+    lookups: SmallVec<[u64; 16]>,
 }
 
-impl Notes {
-    pub fn shadowed_by(&mut self, above: &[Arc<Rule>]) {
-        self.watch = Watch::Uncovering;
-        above.iter().for_each(|rule| self.consulted.0 |= Consulted::shadow(rule).0);
+impl DependenciesBuilder {
+    /// The answer is that these higher rules cover the subject.
+    pub fn covered_by(&mut self, above: &[Arc<Rule>]) {
+        self.own_table = OwnTableDependency::Uncovering;
+        above.iter().for_each(|rule| self.consulted.0 |= Consulted::covering(rule).0);
     }
 
-    pub fn rely_on(&mut self, trail: &Trail) {
-        self.trails.extend_from_slice(&trail.words);
+    /// The answer includes the packet that went through these lookups.
+    pub fn rely_on(&mut self, lookups: &PacketDependencies) {
+        self.lookups.extend_from_slice(&lookups.words);
     }
 
-    pub fn pack(self) -> Footprint {
-        let visits = self.visits.0.iter().map(|(_, packets)| 1 + 2 * packets.words().len());
-        let mut words = Vec::with_capacity(1 + self.trails.len() + visits.sum::<usize>());
-        let first = (self.trails.len() as u64) << 2 | self.watch as u64;
+    pub fn pack(self) -> Dependencies {
+        let searched = self.searched.0.iter().map(|(_, packets)| 1 + 2 * packets.words().len());
+        let mut words = Vec::with_capacity(1 + self.lookups.len() + searched.sum::<usize>());
+        let first = (self.lookups.len() as u64) << 2 | self.own_table as u64;
         words.push(first << 32 | u64::from(self.consulted.0));
-        words.extend_from_slice(&self.trails);
-        for &(table, ref packets) in &self.visits.0 {
+        words.extend_from_slice(&self.lookups);
+        for &(table, ref packets) in &self.searched.0 {
             let listed = packets.words().iter().fold(0, |listed, word| listed | 1 << word.index);
             words.push(Head { first: table, last: table, floor: 0, words: listed }.pack());
             words.extend(packets.words().iter().flat_map(|word| [word.value, word.mask]));
         }
-        Footprint(words.into())
+        Dependencies(words.into())
     }
 }
 
-/// One word for the length of the trails, the [`Watch`] and the groups read; then the trails and the visits.
-pub(super) struct Footprint(Box<[u64]>);
+/// All that one answer depends on.
+///
+/// The first word holds, from the top: the length of the [`PacketDependencies`] in 30 bits, the
+/// [`OwnTableDependency`] in 2, and [`Consulted`] in 32. The packets' entries follow, then the searches'.
+pub(super) struct Dependencies(Box<[u64]>);
 
-impl Footprint {
+impl Dependencies {
     fn parts(&self) -> (&[u64], &[u64]) {
         self.0[1..].split_at((self.0[0] >> 34) as usize)
     }
 
-    pub fn watch(&self) -> Watch {
-        [Watch::Nothing, Watch::Uncovering, Watch::Opening, Watch::Anything][(self.0[0] >> 32 & 3) as usize]
+    pub fn own_table(&self) -> OwnTableDependency {
+        [
+            OwnTableDependency::Nothing,
+            OwnTableDependency::Uncovering,
+            OwnTableDependency::Opening,
+            OwnTableDependency::Anything,
+        ][(self.0[0] >> 32 & 3) as usize]
     }
 
     pub fn consulted(&self, read: Consulted) -> bool {
         self.0[0] as u32 & read.0 != 0
     }
 
-    /// Whether the answer may rest on there being no way that a new kind of rule has now opened.
+    /// Whether a search may have skipped a way because the [`Layout`](super::layout::Layout) ruled it out. If so, a
+    /// rule that adds to the layout, such as the first goto between two tables, may give a better answer.
     pub fn rests_on_layout(&self) -> bool {
-        self.watch() > Watch::Uncovering
+        self.own_table() > OwnTableDependency::Uncovering
     }
 
     /// Whether one of the packets in the answer may take another way now.
@@ -196,15 +218,15 @@ impl Footprint {
     /// Whether `owner` may have a better answer now that an overlapping rule has come or gone.
     pub fn may_improve(&self, owner: &Rule, changed: &Rule, gone: bool) -> bool {
         if owner.table == changed.table {
-            return match self.watch() {
-                Watch::Nothing => false,
-                Watch::Uncovering => gone && self.consulted(Consulted::shadow(changed)),
-                Watch::Opening => {
+            return match self.own_table() {
+                OwnTableDependency::Nothing => false,
+                OwnTableDependency::Uncovering => gone && self.consulted(Consulted::covering(changed)),
+                OwnTableDependency::Opening => {
                     let differs =
                         changed.instructions != owner.instructions || !changed.matches.opaque().is_empty();
                     gone || changed.priority <= owner.priority && differs
                 }
-                Watch::Anything => true,
+                OwnTableDependency::Anything => true,
             };
         }
         entries(self.parts().1, 2).any(|(head, body)| {
