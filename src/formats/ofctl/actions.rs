@@ -5,9 +5,9 @@
 //! of the packet from the match onwards. Whatever it cannot prove standard stays opaque.
 
 use super::lex::{Item, Items, quote};
+use super::names;
 use super::value::{self, number, up_to};
-use super::{flow, names};
-use crate::formats::PortNames;
+use crate::formats::ports::PortNames;
 use crate::model::{
     Action, Field, GroupId, Instructions, Match, MeterId, Notation, Opaque, PortNo, TableId, VLAN_PRESENT,
     ethertype,
@@ -291,7 +291,7 @@ impl<'a> Parser<'a> {
                     .map(|proto| proto as u8)
                     .filter(|proto| [6, 17, 132].contains(proto));
                 let field = names::field(&plain).filter(|_| proto.is_some());
-                field.map_or(Target::Extension, |field| Target::Field(flow::resolve(field, None, proto)))
+                field.map_or(Target::Extension, |field| Target::Field(names::resolve(field, None, proto)))
             }
             _ => match names::field(&plain) {
                 Some(field) => Target::Field(field),

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use super::lex::uncommented;
 use super::{flow, group, value};
-use crate::formats::{Document, Entry, Error, PortNames};
+use crate::formats::document::{Document, Entry};
+use crate::formats::error::Error;
+use crate::formats::ports::PortNames;
 use crate::model::{Change, Command, FlowMod, Meter, Ruleset};
 
 /// The longest line. A flow that fills an OpenFlow message is shorter.

@@ -8,10 +8,9 @@ use smallvec::SmallVec;
 use super::lex::{Item, Items, quote};
 use super::value::{self, number, up_to};
 use super::{actions, names};
-use crate::formats::PortNames;
+use crate::formats::ports::PortNames;
 use crate::model::{
     Command, Field, FlowMod, GroupId, Instructions, Match, Notation, Opaque, Rule, TableId, VLAN_PRESENT,
-    ethertype, ip_proto,
 };
 
 /// Reads flows, and shares equal instructions among them.
@@ -202,7 +201,7 @@ impl<'a> Draft<'a> {
         let proto = proto.map(|&(_, _, proto, _)| proto as u8);
         let mut dependent = std::mem::take(&mut self.dependent);
         for (item, field, value, mask) in &mut dependent {
-            let meant = resolve(*field, kind, proto);
+            let meant = names::resolve(*field, kind, proto);
             if *value > meant.full_mask() {
                 return Err(format!("{}: the value is out of range", quote(item.text)));
             }
@@ -226,30 +225,6 @@ impl<'a> Draft<'a> {
             }
         }
         Ok(self.matches)
-    }
-}
-
-/// The field that a name means under a protocol. Open vSwitch keeps each of these families in one place.
-pub fn resolve(field: Field, kind: Option<u16>, proto: Option<u8>) -> Field {
-    use Field::*;
-    let arp = matches!(kind, Some(ethertype::ARP | names::RARP));
-    let transport = match proto {
-        Some(ip_proto::TCP) => Some([TcpSrc, TcpDst]),
-        Some(ip_proto::UDP) => Some([UdpSrc, UdpDst]),
-        Some(ip_proto::SCTP) => Some([SctpSrc, SctpDst]),
-        Some(ip_proto::ICMP) => Some([Icmpv4Type, Icmpv4Code]),
-        Some(ip_proto::ICMPV6) => Some([Icmpv6Type, Icmpv6Code]),
-        _ => None,
-    };
-    match (field, transport) {
-        (Ipv4Src, _) if arp => ArpSpa,
-        (Ipv4Dst, _) if arp => ArpTpa,
-        (IpProto, _) if arp => ArpOp,
-        (TcpSrc | UdpSrc | SctpSrc, Some([source, _])) => source,
-        (TcpDst | UdpDst | SctpDst, Some([_, destination])) => destination,
-        (Icmpv4Type | Icmpv6Type, Some([kind @ (Icmpv4Type | Icmpv6Type), _])) => kind,
-        (Icmpv4Code | Icmpv6Code, Some([_, code @ (Icmpv4Code | Icmpv6Code)])) => code,
-        _ => field,
     }
 }
 

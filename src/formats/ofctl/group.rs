@@ -4,7 +4,7 @@ use super::actions::Parser;
 use super::lex::{Item, Items, quote};
 use super::names::METER_FLAGS;
 use super::value::{self, number};
-use crate::formats::PortNames;
+use crate::formats::ports::PortNames;
 use crate::model::{Action, Band, Bucket, Group, GroupId, GroupKind, Match, Meter, MeterId, Opaque};
 
 pub fn group(text: &str, ports: &mut PortNames) -> Result<Group, String> {

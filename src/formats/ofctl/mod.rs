@@ -21,7 +21,7 @@ pub use write::{
     actions_text, group_text, instructions_text, match_text, meter_text, rule_text, ruleset_text, value_text,
 };
 
-use super::PortNames;
+use super::ports::PortNames;
 use crate::model::{Group, Match, Rule};
 
 /// Reads one flow, such as `table=1,priority=5,tcp,tp_dst=80 actions=output:2`.

@@ -78,6 +78,31 @@ pub fn field(name: &str) -> Option<Field> {
     })
 }
 
+/// The field that a shared name means, given the EtherType and the IP protocol. For example, `tp_dst` is the UDP
+/// port in a match on UDP, and `nw_src` is the sender's address in a match on ARP.
+pub fn resolve(field: Field, kind: Option<u16>, proto: Option<u8>) -> Field {
+    use Field::*;
+    let arp = matches!(kind, Some(ethertype::ARP | RARP));
+    let transport = match proto {
+        Some(ip_proto::TCP) => Some([TcpSrc, TcpDst]),
+        Some(ip_proto::UDP) => Some([UdpSrc, UdpDst]),
+        Some(ip_proto::SCTP) => Some([SctpSrc, SctpDst]),
+        Some(ip_proto::ICMP) => Some([Icmpv4Type, Icmpv4Code]),
+        Some(ip_proto::ICMPV6) => Some([Icmpv6Type, Icmpv6Code]),
+        _ => None,
+    };
+    match (field, transport) {
+        (Ipv4Src, _) if arp => ArpSpa,
+        (Ipv4Dst, _) if arp => ArpTpa,
+        (IpProto, _) if arp => ArpOp,
+        (TcpSrc | UdpSrc | SctpSrc, Some([source, _])) => source,
+        (TcpDst | UdpDst | SctpDst, Some([_, destination])) => destination,
+        (Icmpv4Type | Icmpv6Type, Some([kind @ (Icmpv4Type | Icmpv6Type), _])) => kind,
+        (Icmpv4Code | Icmpv6Code, Some([_, code @ (Icmpv4Code | Icmpv6Code)])) => code,
+        _ => field,
+    }
+}
+
 /// A field's ordinary name, given that or its NXM or OXM name.
 pub fn ordinary(name: &str) -> String {
     let short = ["NXM_OF_", "NXM_NX_", "OXM_OF_"].iter().find_map(|prefix| name.strip_prefix(prefix));

@@ -3,7 +3,7 @@
 use std::net::Ipv6Addr;
 
 use super::lex::{Item, quote};
-use crate::formats::PortNames;
+use crate::formats::ports::PortNames;
 use crate::model::{Field, Notation, PortNo};
 
 fn digits(text: &str, radix: u32) -> Option<u128> {

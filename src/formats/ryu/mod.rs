@@ -10,7 +10,9 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::{Document, Error, ofctl};
+use super::document::Document;
+use super::error::Error;
+use super::ofctl;
 
 /// How deep the wrappers may go.
 const MAX_DEPTH: usize = 8;

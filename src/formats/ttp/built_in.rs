@@ -1,9 +1,9 @@
 //! The rules and meters that a pipeline always holds.
 
 use super::json::{Node, Parsed};
+use super::pattern::{ActionSlot, FlowType, Form, InstructionSlot, Masks, with_argument};
 use super::slots::stem;
 use super::value::constant;
-use super::{ActionSlot, FlowType, Form, InstructionSlot, Masks, with_argument};
 use crate::model::{Action, Band, Field, Instructions, Match, Meter, MeterId, Rule, TableId, VLAN_PRESENT};
 
 /// The rules that a built-in flow mod stands for. It leaves nothing to choose but the IP version.

@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::sync::Arc;
 
 use super::json::{Kind, Node, Parsed, fold};
-use super::{Form, Slot};
+use super::pattern::{Form, Slot};
 
 /// The most forms that one list may have, and the most slots that may be made for a whole pattern.
 const MAX_FORMS: usize = 4096;
@@ -41,6 +41,11 @@ pub fn choices(node: &Node) -> Vec<&Node> {
         [] => vec![node],
         metas => metas.iter().flat_map(|(_, items)| *items).flat_map(choices).collect(),
     }
+}
+
+/// The [`choices`] of the member that has one of these names, or none if there is no such member.
+pub fn all<'a>(node: &'a Node, names: &[&str]) -> Parsed<Vec<&'a Node>> {
+    Ok(node.get(names)?.map(choices).unwrap_or_default())
 }
 
 /// The forms of one item.

@@ -9,6 +9,7 @@ mod json;
 mod members;
 mod pattern;
 mod reader;
+mod scope;
 mod slots;
 mod value;
 

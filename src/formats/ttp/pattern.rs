@@ -5,7 +5,7 @@ use std::mem::discriminant;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use crate::formats::Error;
+use crate::formats::error::Error;
 use crate::model::{Action, Field, GroupKind, MeterId, PortNo, Ruleset, TableId, VLAN_PRESENT};
 
 #[derive(Clone, Debug, Default)]

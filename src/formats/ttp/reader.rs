@@ -1,16 +1,18 @@
 //! The file as a whole: its table map, tables, groups and declarations.
 
 use std::borrow::Cow;
-use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
+use super::built_in;
 use super::json::{self, Flaw, Kind, Node, Parsed, fold, quote};
-use super::members::{Expander, choices};
+use super::members::all;
+use super::pattern::{FlowType, GroupType, Pattern, TableType};
+use super::scope::{Names, Scope};
 use super::slots::stem;
-use super::value::{Variables, bare, constant};
-use super::{FlowType, GroupType, Pattern, TableType, built_in};
-use crate::formats::{Error, decode};
-use crate::model::{GroupKind, Meter, TableId};
+use super::value::constant;
+use crate::formats::encoding::decode;
+use crate::formats::error::Error;
+use crate::model::{GroupKind, TableId};
 
 /// The largest published pattern is under half a megabyte.
 const MAX_BYTES: usize = 8 << 20;
@@ -43,57 +45,11 @@ fn from_utf32(bytes: &[u8]) -> Cow<'_, [u8]> {
     chars.collect::<String>().into_bytes().into()
 }
 
-/// Names that are looked up as written, and failing that without case or punctuation.
-struct Names<T> {
-    exact: HashMap<String, T>,
-    /// `None` where two names fold alike.
-    folded: HashMap<String, Option<T>>,
-}
-
-impl<T> Default for Names<T> {
-    fn default() -> Self {
-        Names { exact: HashMap::new(), folded: HashMap::new() }
-    }
-}
-
-impl<T: Copy> Names<T> {
-    fn add(&mut self, name: &str, value: T, at: &Node) -> Parsed<()> {
-        self.folded.entry(fold(bare(name))).and_modify(|known| *known = None).or_insert(Some(value));
-        match self.exact.insert(bare(name).into(), value) {
-            Some(_) => Err(at.flaw(format_args!("{} is defined twice", quote(name)))),
-            None => Ok(()),
-        }
-    }
-
-    fn find(&self, node: &Node, what: &str) -> Parsed<T> {
-        let name = bare(node.text()?);
-        match (self.exact.get(name), self.folded.get(&fold(name))) {
-            (Some(&value), _) | (_, Some(&Some(value))) => Ok(value),
-            (_, Some(None)) => {
-                Err(node.flaw(format_args!("{} could mean more than one {what}", quote(name))))
-            }
-            (_, None) => Err(node.flaw(format_args!("the pattern defines no {what} {}", quote(name)))),
-        }
-    }
-}
-
-/// What the rest of the file refers to by name.
 #[derive(Default)]
-pub struct Reader<'a> {
-    pub variables: Variables<'a>,
-    pub extensions: HashSet<String>,
-    pub meters: HashMap<String, Meter>,
-    pub expander: Expander,
-    /// The last thing met that no rule can supply.
-    pub skipped: RefCell<Option<String>>,
-    tables: Names<TableId>,
-    groups: Names<usize>,
+struct Reader<'a> {
+    scope: Scope<'a>,
     /// Flow-mod types that are defined once and named by tables.
     shared: Names<&'a Node>,
-}
-
-fn all<'a>(node: &'a Node, names: &[&str]) -> Parsed<Vec<&'a Node>> {
-    Ok(node.get(names)?.map(choices).unwrap_or_default())
 }
 
 fn name_of(node: &Node) -> Parsed<String> {
@@ -117,12 +73,12 @@ impl<'a> Reader<'a> {
             return Err(root.flaw(format_args!("more than {MAX_GROUP_TYPES} group types")));
         }
         for (at, group) in groups.iter().enumerate() {
-            self.groups.add(group.need(&["name"])?.text()?, at, group)?;
+            self.scope.groups.add(group.need(&["name"])?.text()?, at, group)?;
         }
         pattern.groups = groups.into_iter().map(|group| self.group(group)).collect::<Parsed<_>>()?;
         let mut seen = HashSet::new();
         for table in all(root, &["flow_tables"])? {
-            let id = self.table(table.need(&["name"])?)?;
+            let id = self.scope.table(table.need(&["name"])?)?;
             if !seen.insert(id) {
                 return Err(table.flaw(format_args!("table {id} is described twice")));
             }
@@ -137,9 +93,9 @@ impl<'a> Reader<'a> {
     fn declarations(&mut self, root: &'a Node) -> Parsed<()> {
         for node in [all(root, &["identifiers"])?, all(root, &["variables"])?].concat() {
             if let Some(name) = node.get(&["id"])? {
-                self.extensions.insert(fold(name.text()?));
+                self.scope.extensions.insert(fold(name.text()?));
             } else if let Some(name) = node.get(&["var", "name"])? {
-                self.variables.declare(name.text()?, node.get(&["range"])?);
+                self.scope.variables.declare(name.text()?, node.get(&["range"])?);
             }
         }
         for node in all(root, &["fmt_table"])? {
@@ -147,7 +103,7 @@ impl<'a> Reader<'a> {
         }
         for table in root.list(&["meter_table"])? {
             for node in all(table, &["built_in_meters"])? {
-                self.meters.insert(fold(&name_of(node)?), built_in::meter(node)?);
+                self.scope.meters.insert(fold(&name_of(node)?), built_in::meter(node)?);
             }
         }
         Ok(())
@@ -164,7 +120,7 @@ impl<'a> Reader<'a> {
         }
         for (name, number) in pairs {
             let id = TableId(constant(number, 254)? as u8);
-            self.tables.add(name, id, number)?;
+            self.scope.tables.add(name, id, number)?;
             let table = TableType { name: name.chars().take(64).collect(), flow_types: Vec::new() };
             if let Some(other) = pattern.tables.insert(id, table) {
                 return Err(number.flaw(format_args!(
@@ -175,24 +131,6 @@ impl<'a> Reader<'a> {
             }
         }
         Ok(())
-    }
-
-    /// The table with this name or number.
-    pub fn table(&self, node: &Node) -> Parsed<TableId> {
-        self.tables.find(node, "table").or_else(|flaw| {
-            let id = constant(node, 254).ok().map(|id| TableId(id as u8));
-            id.filter(|id| self.tables.exact.values().any(|known| known == id)).ok_or(flaw)
-        })
-    }
-
-    /// The types that a group action names. One that names none may use any.
-    pub fn group_types(&self, action: &Node) -> Parsed<Vec<usize>> {
-        let names = all(action, &["group_id", "group"])?;
-        if names.is_empty() {
-            self.expander.account(action, 1, self.groups.exact.len())?;
-            return Ok((0..self.groups.exact.len()).collect());
-        }
-        names.into_iter().map(|name| self.groups.find(name, "group type")).collect()
     }
 
     fn group(&self, node: &Node) -> Parsed<GroupType> {
@@ -206,7 +144,11 @@ impl<'a> Reader<'a> {
         };
         let mut buckets = Vec::new();
         for bucket in all(node, &["bucket_types"])? {
-            buckets.extend(self.actions(Some(bucket.need(&["action_set", "action_list", "actions"])?))?);
+            buckets.extend(self.scope.actions(Some(bucket.need(&[
+                "action_set",
+                "action_list",
+                "actions",
+            ])?))?);
         }
         Ok(GroupType { name: name_of(node)?, kind, buckets })
     }
@@ -232,7 +174,7 @@ impl<'a> Reader<'a> {
                 .map_err(|why| node.flaw(format_args!("cannot tell what a built-in rule does: {why}")))?
             {
                 if let Some(meter) =
-                    self.meters.values().find(|meter| Some(meter.id) == rule.instructions.meter)
+                    self.scope.meters.values().find(|meter| Some(meter.id) == rule.instructions.meter)
                 {
                     pattern.built_in.insert_meter(meter.clone());
                 }
@@ -262,21 +204,24 @@ impl<'a> Reader<'a> {
             }
         }
         let priority = node.get(&["priority"])?;
-        let priorities = match &self.variables.values(priority, u16::MAX.into())?.0[..] {
+        let priorities = match &self.scope.variables.values(priority, u16::MAX.into())?.0[..] {
             [] => 0..=u16::MAX,
             [range] => *range.start() as u16..=*range.end() as u16,
             _ => return Err(priority.unwrap_or(node).flaw("a priority is one number or one range")),
         };
         let name = name_of(node)?;
         let unusable =
-            || Ok(Err(format!("{} needs {}", quote(&name), self.skipped.take().unwrap_or_default())));
-        let matches =
-            self.expander.forms(node.get(&["match_set", "matches"])?, &|item| self.field_slot(item))?;
+            || Ok(Err(format!("{} needs {}", quote(&name), self.scope.skipped.take().unwrap_or_default())));
+        let matches = self
+            .scope
+            .expander
+            .forms(node.get(&["match_set", "matches"])?, &|item| self.scope.field_slot(item))?;
         if matches.is_empty() {
             return unusable();
         }
         let listed = node.get(&["instruction_set", "instructions"])?;
-        let instructions = self.expander.forms(listed, &|item| self.instruction_slot(table, item))?;
+        let instructions =
+            self.scope.expander.forms(listed, &|item| self.scope.instruction_slot(table, item))?;
         if instructions.is_empty() {
             return unusable();
         }

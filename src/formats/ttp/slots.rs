@@ -2,9 +2,9 @@
 
 use super::json::{Node, Parsed, fold, quote};
 use super::members::{choices, single, unfillable};
-use super::reader::Reader;
+use super::pattern::{ActionSlot, FieldSlot, Form, InstructionSlot, Masks, Values};
+use super::scope::Scope;
 use super::value::constant;
-use super::{ActionSlot, FieldSlot, Form, InstructionSlot, Masks, Values};
 use crate::model::{Action, Field, PortNo, TableId, VLAN_PRESENT, ethertype};
 
 /// What later versions of OpenFlow add. They count as extensions.
@@ -23,7 +23,7 @@ fn widest(field: Field) -> u128 {
     if field == Field::VlanVid { 0xffff } else { field.full_mask() }
 }
 
-impl Reader<'_> {
+impl Scope<'_> {
     /// Passes if a name that the model lacks is an extension, and not a slip.
     fn extension(&self, node: &Node, what: &str) -> Parsed<()> {
         let name = node.text()?;

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::Values;
 use super::json::{Node, Parsed, fold, quote};
 use super::members::choices;
+use super::pattern::Values;
 use crate::model::{PortNo, VLAN_PRESENT};
 
 /// The most ranges that one value may list.
