@@ -8,9 +8,7 @@ use std::str::FromStr;
 use serde::Deserialize;
 use socket2::{Domain, Socket, Type};
 
-use super::Error;
-
-/// A whole network reconnects at once after a restart.
+/// How many connections may wait to be accepted. After a restart, every switch calls at the same moment.
 const BACKLOG: i32 = 4096;
 
 /// `HOST:PORT`, where the host is a name, an IPv4 address or an IPv6 address in brackets. A port alone is on
@@ -34,17 +32,16 @@ impl Address {
     }
 
     /// Listens on the first of the host's addresses that this machine has.
-    pub(super) fn bind(&self) -> Result<TcpListener, Error> {
-        let failed = |cause| Error::Listen { address: self.clone(), cause };
+    pub(super) fn bind(&self) -> io::Result<TcpListener> {
         let mut last = io::Error::other("the name has no address");
-        for address in self.0.to_socket_addrs().map_err(failed)? {
+        for address in self.0.to_socket_addrs()? {
             match listen(address) {
                 Ok(listener) => return Ok(listener),
-                Err(cause) if cause.kind() == io::ErrorKind::AddrInUse => return Err(failed(cause)),
+                Err(cause) if cause.kind() == io::ErrorKind::AddrInUse => return Err(cause),
                 Err(cause) => last = cause,
             }
         }
-        Err(failed(last))
+        Err(last)
     }
 }
 

@@ -1,7 +1,5 @@
 //! The configuration file.
 
-use std::fs::File;
-use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,14 +7,14 @@ use std::sync::Arc;
 use serde::Deserialize;
 use toml::Spanned;
 
-use super::tls::Tls;
-use super::{Address, LogFormat, ReferenceFile, TlsFiles};
+use super::address::Address;
+use super::log::LogFormat;
+use super::reference::ReferenceFile;
+use super::small_file::read_small;
+use super::tls::{Tls, TlsFiles};
 use crate::formats::{self, Error};
 use crate::model::Dpid;
 use crate::proxy::{Barriers, End, Limits, Link, Probes, Reference, Settings, Tags};
-
-/// The size of the largest configuration, key or certificate file.
-const MAX_BYTES: u64 = 4 << 20;
 
 /// One controller, and where its switches connect.
 #[derive(Clone, Debug, PartialEq)]
@@ -261,14 +259,4 @@ fn plain_words(message: &str) -> String {
         ("expected struct ", "expected a table of "),
     ];
     WORDS.iter().fold(message.trim_end().to_owned(), |text, (theirs, ours)| text.replace(theirs, ours))
-}
-
-pub(super) fn read_small(path: &Path) -> Result<Vec<u8>, Error> {
-    let error = |cause: String| Error::new(&path.display().to_string(), None, cause);
-    let mut bytes = Vec::new();
-    match File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes)) {
-        Ok(size) if size as u64 <= MAX_BYTES => Ok(bytes),
-        Ok(_) => Err(error(format!("larger than the limit of {} MiB", MAX_BYTES >> 20))),
-        Err(cause) => Err(error(cause.to_string())),
-    }
 }

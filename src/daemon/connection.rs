@@ -14,7 +14,8 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::task::yield_now;
 use tokio::time::timeout;
 
-use super::relay::{Relay, Served, Shared, TURN};
+use super::relay::{HALF_TURN, Relay, Served, Shared, TURN};
+use super::stream::Stream;
 use super::tls;
 use crate::proxy::{ChannelId, Side};
 
@@ -22,6 +23,9 @@ use crate::proxy::{ChannelId, Side};
 /// the proxy a hundred times what another PacketIn does.
 const LEAST_READ: usize = 4 << 10;
 const MOST_READ: usize = 128 << 10;
+/// How many times larger a read may be than the last, so that a run of cheap messages cannot lead straight to a
+/// huge read of costly ones.
+const MOST_GROWTH: f32 = 8.0;
 /// The room before a read, for the start of a message that the last one split.
 const HEADROOM: usize = 16 << 10;
 pub(super) const BUFFER: usize = HEADROOM + MOST_READ;
@@ -32,10 +36,6 @@ const KEPT_CAPACITY: usize = 2 * MOST_READ;
 /// How long a closing peer has to take its last bytes, and then to close its own end.
 const FLUSH_LIMIT: Duration = Duration::from_secs(5);
 const LINGER_LIMIT: Duration = Duration::from_millis(500);
-
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Unpin> Duplex for T {}
-pub(super) type Stream = Box<dyn Duplex>;
 
 struct Socket {
     side: Side,
@@ -98,7 +98,7 @@ impl Socket {
                 }
                 // A short read that took no time says nothing against long ones.
                 if took > TURN || size == self.read_size {
-                    let growth = TURN.div_duration_f32(took).min(8.0);
+                    let growth = TURN.div_duration_f32(took).min(MOST_GROWTH);
                     self.read_size = ((size as f32 * growth) as usize).clamp(LEAST_READ, MOST_READ);
                 }
                 return Some(took);
@@ -237,7 +237,7 @@ impl Open<'_> {
             if !moved {
                 turn = Poll::Pending;
             }
-            if !moved || spent >= TURN / 2 {
+            if !moved || spent >= HALF_TURN {
                 break;
             }
         }

@@ -10,36 +10,22 @@ use tokio::net::{TcpListener, TcpStream, lookup_host};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::connection::{self, Stream};
+use super::address::Address;
+use super::connection;
+use super::notice::Notice;
 use super::relay::Shared;
-use super::tls::{self, Tls};
-use super::{Address, Notice};
+use super::route_state::RouteState;
+use super::stream::Stream;
+use super::tls;
 
 /// A peer that has vanished, or that takes nothing for this long, is dropped.
 const DEAD_AFTER: Duration = Duration::from_secs(60);
+/// TCP keepalives start after half of that time, and the last of them goes unanswered just as it runs out.
+const KEEPALIVE_IDLE: Duration = Duration::from_secs(DEAD_AFTER.as_secs() / 2);
+const KEEPALIVE_RETRIES: u32 = 3;
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(KEEPALIVE_IDLE.as_secs() / KEEPALIVE_RETRIES as u64);
 /// The pause after a failure to accept, which would otherwise repeat at once.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
-/// A listener and its controller, at run time.
-#[derive(Clone)]
-pub(super) struct RouteState {
-    pub address: SocketAddr,
-    pub controller: Address,
-    pub tls: Tls,
-    /// Switch connections, from being accepted to being closed.
-    pub connections: usize,
-    /// Totals of connections accepted, and of those closed again before anything was relayed.
-    pub accepted: u64,
-    pub refused: u64,
-    /// Why the last attempt to reach the controller failed, if it did.
-    pub problem: Option<String>,
-}
-
-impl RouteState {
-    pub fn new(address: SocketAddr, controller: Address, tls: Tls) -> Self {
-        RouteState { address, controller, tls, connections: 0, accepted: 0, refused: 0, problem: None }
-    }
-}
 
 /// One of the connections that the limit allows.
 struct Slot {
@@ -165,8 +151,8 @@ fn takes(bound: SocketAddr, called: SocketAddr) -> bool {
 fn tune(socket: &TcpStream) {
     let _ = socket.set_nodelay(true);
     let socket = SockRef::from(socket);
-    let keepalive = TcpKeepalive::new().with_time(DEAD_AFTER / 2).with_interval(DEAD_AFTER / 6);
-    let _ = socket.set_tcp_keepalive(&keepalive.with_retries(3));
+    let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_IDLE).with_interval(KEEPALIVE_INTERVAL);
+    let _ = socket.set_tcp_keepalive(&keepalive.with_retries(KEEPALIVE_RETRIES));
     #[cfg(target_os = "linux")]
     let _ = socket.set_tcp_user_timeout(Some(DEAD_AFTER));
 }

@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 use tracing::{Level, info, warn};
 use tracing_subscriber::fmt::format::debug_fn;
 
-use super::Notice;
+use super::notice::Notice;
 use crate::formats::ofctl::{instructions_text, match_text, rule_text};
 use crate::proxy::{End, Event, Fault, FaultKind};
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::mpsc;
 
-use super::Address;
+use super::address::Address;
 use crate::model::Dpid;
 use crate::proxy::Event;
 

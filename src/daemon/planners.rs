@@ -14,6 +14,9 @@ const REPORTS: usize = 256;
 /// How long a planner runs before it lets a waiting thread have its core. Left to itself, the kernel may keep the
 /// relay thread or a controller waiting for a whole tick of 4 ms.
 const SLICE: Duration = Duration::from_micros(200);
+/// The search for a probe and the comparison of rulesets recurse deeply on large rulesets. Only the pages that
+/// are touched use memory.
+const STACK: usize = 64 << 20;
 
 /// One planner for probes, which barriers wait on, and one for work that may take seconds. The
 /// threads end soon after this is dropped.
@@ -29,7 +32,7 @@ impl Planners {
             let ((to_planner, jobs), reports) = (channel(), reports.clone());
             std::thread::Builder::new()
                 .name(name.into())
-                .stack_size(64 << 20)
+                .stack_size(STACK)
                 .spawn(move || plan(&jobs, &reports))?;
             io::Result::Ok(to_planner)
         };

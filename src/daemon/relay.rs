@@ -1,37 +1,34 @@
-//! The relay thread: the proxy, its clock, and what the thread's tasks share.
+//! What the tasks of the relay thread share: the proxy, its clock and the state of each route.
 //!
-//! There is a task for each listener, one for each connection, and one for timers, reports and commands. A
-//! task borrows the [`Relay`], calls the proxy, and calls [`Relay::settle`] to pass on what came of it. Each
-//! does a bounded amount of work and then yields, so a busy peer delays a quiet one by one turn at most.
+//! A task borrows the [`Relay`], calls the proxy, and calls [`Relay::settle`] to pass on what came of it.
 
 use std::cell::RefCell;
-use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tokio::sync::{Notify, mpsc};
-use tokio::task::{spawn_local, yield_now};
 use tokio::time::Instant;
 
-use super::listener::{self, RouteState};
+use super::notice::{Notice, Notifier};
 use super::planners::Planners;
-use super::{Notice, Notifier};
-use crate::model::Dpid;
-use crate::proxy::{ChannelId, Event, Limits, Proxy, Reference, Report, Settings};
+use super::route_state::RouteState;
+use crate::proxy::{ChannelId, Event, Limits, Proxy, Report};
 
 /// How long an exit waits for switches to confirm that the catch rules are gone.
 const EXIT_LIMIT: Duration = Duration::from_secs(3);
 /// About how long a task may keep the proxy busy before it yields.
 pub(super) const TURN: Duration = Duration::from_micros(400);
+/// A task starts no further step once it has been busy this long, since that step may itself take a whole turn.
+pub(super) const HALF_TURN: Duration = TURN.checked_div(2).unwrap();
+/// How long the clock task sleeps when no timer is set. Any long time will do, since a new timer wakes it.
+const IDLE_SLEEP: Duration = Duration::from_secs(3600);
 /// How often one kind of trouble with one address is logged, and how many such pairs are remembered.
 const COMPLAINT_INTERVAL: Duration = Duration::from_secs(60);
 const COMPLAINTS: usize = 4096;
 
-pub(super) type Command = Box<dyn FnOnce(&mut Relay) + Send>;
 pub(super) type Shared = Rc<RefCell<Relay>>;
 
 /// The task that serves a channel.
@@ -58,6 +55,35 @@ pub(super) struct Relay {
 }
 
 impl Relay {
+    pub fn new(
+        proxy: Proxy,
+        limits: Limits,
+        routes: Vec<RouteState>,
+        notifier: Notifier,
+        planners: Planners,
+        buffer_size: usize,
+    ) -> Self {
+        Relay {
+            proxy,
+            limits,
+            routes,
+            channels: FxHashMap::default(),
+            notifier,
+            buffer: vec![0; buffer_size].into(),
+            epoch: Instant::now(),
+            planners,
+            alarm: Duration::ZERO,
+            clock: Rc::default(),
+            exit_by: None,
+            complaints: Default::default(),
+        }
+    }
+
+    /// Is notified when [`Relay::keep_time`] must be called sooner than it last asked for.
+    pub fn clock(&self) -> Rc<Notify> {
+        Rc::clone(&self.clock)
+    }
+
     pub fn now(&self) -> Duration {
         self.epoch.elapsed()
     }
@@ -127,9 +153,9 @@ impl Relay {
     }
 
     /// Gives the timers that are due a turn. Returns when to do so next, or `None` when it is time to exit.
-    fn keep_time(&mut self) -> Option<Instant> {
+    pub fn keep_time(&mut self) -> Option<Instant> {
         let now = self.now();
-        while self.now() < now + TURN / 2 && self.proxy.handle_next_timer(self.now()) {}
+        while self.now() < now + HALF_TURN && self.proxy.handle_next_timer(self.now()) {}
         self.alarm = Duration::ZERO;
         self.settle(None);
         if self.exit_by.is_some_and(|limit| now >= limit || self.connections() == 0) {
@@ -141,102 +167,18 @@ impl Relay {
             return None;
         }
         let next = self.proxy.poll_timeout().into_iter().chain(self.exit_by).min();
-        self.alarm = next.unwrap_or(now + Duration::from_secs(3600));
+        self.alarm = next.unwrap_or(now + IDLE_SLEEP);
         Some(self.epoch + self.alarm)
     }
 
-    fn take_reports(&mut self, first: Report, more: &mut mpsc::Receiver<Report>) {
+    /// Gives the proxy the planners' reports that are waiting, for one turn at most.
+    pub fn take_reports(&mut self, first: Report, more: &mut mpsc::Receiver<Report>) {
         let start = self.now();
         self.proxy.handle_report(first, start);
         while self.now() < start + TURN
             && let Ok(report) = more.try_recv()
         {
             self.proxy.handle_report(report, self.now());
-        }
-    }
-}
-
-/// Starts the thread. It has ended when the returned queue is closed.
-pub(super) fn spawn(
-    settings: Settings,
-    routes: Vec<RouteState>,
-    listeners: Vec<TcpListener>,
-    references: Vec<(Dpid, Arc<Reference>)>,
-    notifier: Notifier,
-) -> io::Result<mpsc::UnboundedSender<Command>> {
-    let mut key = [0; 16];
-    getrandom::fill(&mut key).map_err(|cause| io::Error::other(format!("no random numbers: {cause}")))?;
-    let (planners, reports) = Planners::spawn()?;
-    let (to_relay, commands) = mpsc::unbounded_channel();
-    let (started, start) = std::sync::mpsc::channel();
-    let run = move || {
-        // Name lookups are the only blocking work.
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .max_blocking_threads(4)
-            .build_local(Default::default())?;
-        let listeners: Vec<_> = {
-            let _inside = runtime.enter();
-            listeners.into_iter().map(tokio::net::TcpListener::from_std).collect::<io::Result<_>>()?
-        };
-        let mut relay = Relay {
-            limits: settings.limits.clone(),
-            proxy: Proxy::new(settings, key),
-            routes,
-            channels: FxHashMap::default(),
-            notifier,
-            buffer: vec![0; super::connection::BUFFER].into(),
-            planners,
-            epoch: Instant::now(),
-            alarm: Duration::ZERO,
-            clock: Rc::default(),
-            exit_by: None,
-            complaints: Default::default(),
-        };
-        for (dpid, reference) in references {
-            relay.proxy.set_reference(dpid, Some(reference), Duration::ZERO);
-        }
-        io::Result::Ok((runtime, Rc::new(RefCell::new(relay)), listeners))
-    };
-    std::thread::Builder::new().name("relay".into()).stack_size(8 << 20).spawn(move || match run() {
-        Err(cause) => drop(started.send(Err(cause))),
-        Ok((runtime, relay, listeners)) => {
-            let _ = started.send(Ok(()));
-            // A panic here has been logged, and closes the queue as an exit does.
-            let commands = runtime.block_on(runtime.spawn_local(serve(relay, listeners, commands, reports)));
-            runtime.shutdown_background();
-            drop(commands);
-        }
-    })?;
-    start.recv().map_err(io::Error::other)?.map(|()| to_relay)
-}
-
-/// Returns the queue of commands, for the caller to close once the sockets are closed.
-async fn serve(
-    relay: Shared,
-    listeners: Vec<tokio::net::TcpListener>,
-    mut commands: mpsc::UnboundedReceiver<Command>,
-    mut reports: mpsc::Receiver<Report>,
-) -> mpsc::UnboundedReceiver<Command> {
-    for (route, socket) in listeners.into_iter().enumerate() {
-        spawn_local(listener::accept(Rc::clone(&relay), route, socket));
-    }
-    let clock = Rc::clone(&relay.borrow().clock);
-    let mut alarm = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
-    loop {
-        let Some(next) = relay.borrow_mut().keep_time() else { return commands };
-        yield_now().await;
-        // The runtime's timers round up to a millisecond, which work that is done in slices cannot spare.
-        let is_due = next <= Instant::now();
-        if !is_due && next != alarm.deadline() {
-            alarm.as_mut().reset(next);
-        }
-        tokio::select! {
-            () = std::future::ready(()), if is_due => {}
-            () = &mut alarm, if !is_due => {}
-            () = clock.notified() => {}
-            Some(report) = reports.recv() => relay.borrow_mut().take_reports(report, &mut reports),
-            Some(command) = commands.recv() => command(&mut relay.borrow_mut()),
         }
     }
 }

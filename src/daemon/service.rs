@@ -5,10 +5,20 @@ use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::{Config, Daemon, Error, Handle, Notice, TlsFiles, http, log};
+use super::config::Config;
+use super::error::Error;
+use super::handle::Handle;
+use super::notice::Notice;
+use super::running::Daemon;
+use super::tls::TlsFiles;
+use super::{http, log};
 
 /// How long the last lines have to reach a log that may be blocked.
 const LOG_LIMIT: Duration = Duration::from_secs(1);
+/// A relayed connection has one socket to the switch and one to the controller.
+const FILES_PER_CONNECTION: u64 = 2;
+/// Open files set aside for the listeners, the runtimes, name lookups and files that are being read.
+const SPARE_FILES: u64 = 64;
 
 /// Runs the daemon until SIGTERM or SIGINT. SIGHUP rereads references, keys and certificates.
 pub fn serve(config: Config) -> Result<(), Error> {
@@ -24,12 +34,14 @@ async fn run(config: Arc<Config>) -> Result<(), Error> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let mut hang_up = signal(SignalKind::hangup())?;
 
-    let needed = 2 * u64::from(config.settings.limits.connections) + http::CONNECTIONS as u64 + 64;
+    let needed = FILES_PER_CONNECTION * u64::from(config.settings.limits.connections)
+        + http::CONNECTIONS as u64
+        + SPARE_FILES;
     let open_files = rlimit::increase_nofile_limit(needed).unwrap_or(needed);
     let (daemon, notices) = Daemon::start(&config)?;
-    let handle = daemon.handle.clone();
+    let handle = daemon.handle().clone();
     if open_files < needed {
-        let switches = open_files.saturating_sub(64) / 2;
+        let switches = open_files.saturating_sub(SPARE_FILES) / FILES_PER_CONNECTION;
         let message =
             format!("the limit of {open_files} open files allows only about {switches} connections");
         handle.notifier.warn("open_files", message);

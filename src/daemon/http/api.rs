@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::listener::RouteState;
 use crate::daemon::log::describe;
+use crate::daemon::route_state::RouteState;
 use crate::formats::ofctl::{instructions_text, match_text, rule_text};
 use crate::model::{self, Dpid};
 use crate::proxy::{self, RuleStatus, SwitchStatus};
+
+/// Words of a search past this many are ignored, since each costs a pass over the text of every rule.
+const SEARCH_WORDS: usize = 32;
 
 /// What the relay hands over.
 pub(super) struct Snapshot {
@@ -243,7 +246,8 @@ impl Search {
             _ => return Err("evidence must be wire, pipeline, counter, readback, none or faulty".into()),
         }
         let query = self.q.to_lowercase();
-        let words: Vec<_> = query.split([' ', ',']).filter(|word| !word.is_empty()).take(32).collect();
+        let words: Vec<_> =
+            query.split([' ', ',']).filter(|word| !word.is_empty()).take(SEARCH_WORDS).collect();
         if !words.is_empty() {
             rules.retain(|status| {
                 let Flow { table, priority, matches, actions, cookie, .. } = Flow::of(&status.rule);

@@ -4,10 +4,13 @@ use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::Duration;
 
-use crate::daemon::{Address, one_line};
+use crate::daemon::address::Address;
+use crate::daemon::log::one_line;
 use crate::formats::MAX_BYTES;
 
+/// A daemon that is running accepts at once, so a longer wait means a wrong address or a firewall.
 const CONNECT_LIMIT: Duration = Duration::from_secs(5);
+/// Well above the time after which the daemon itself answers that its relay is stuck, so that answer is seen.
 const SILENCE_LIMIT: Duration = Duration::from_secs(20);
 
 fn exchange(address: &Address, path: &str) -> io::Result<Vec<u8>> {

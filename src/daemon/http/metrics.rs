@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use super::api::Snapshot;
-use crate::daemon::listener::RouteState;
+use crate::daemon::route_state::RouteState;
 use crate::proxy::{Evidence, FaultKind, Histogram, SwitchStatus};
 
 /// A metric's name, without the prefix, its help, and how to read it off a `T`.

@@ -17,13 +17,15 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::Handle;
+use super::handle::Handle;
 
 /// Clients at once. More wait their turn, so that they cannot use up the sockets that switches need.
 pub(super) const CONNECTIONS: usize = 128;
 /// How long a client has to send its request, and to be done altogether.
 const REQUEST_LIMIT: Duration = Duration::from_secs(5);
 const CLIENT_LIMIT: Duration = Duration::from_secs(60);
+/// The pause after a failure to accept, such as a lack of open files, which would otherwise repeat at once.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Starts the thread, which ends when the relay does.
 pub(super) fn spawn(socket: std::net::TcpListener, handle: Handle, observe_only: bool) -> io::Result<()> {
@@ -46,7 +48,7 @@ async fn accept(listener: TcpListener, router: axum::Router) {
     let places = Arc::new(Semaphore::new(CONNECTIONS));
     while let Ok(place) = Arc::clone(&places).acquire_owned().await {
         let Ok((socket, _)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
+            sleep(ACCEPT_PAUSE).await;
             continue;
         };
         let connection = hyper::server::conn::http1::Builder::new()

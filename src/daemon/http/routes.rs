@@ -12,7 +12,7 @@ use axum::{Json, Router};
 use tokio::sync::Mutex;
 
 use super::{api, metrics};
-use crate::daemon::Handle;
+use crate::daemon::handle::Handle;
 use crate::daemon::relay::Relay;
 use crate::formats::ofctl::ruleset_text;
 use crate::model::{Dpid, Ruleset};
@@ -33,6 +33,8 @@ const POLICY: &str = "default-src 'none'; script-src 'unsafe-inline'; style-src 
 const RELAY_LIMIT: Duration = Duration::from_secs(5);
 /// After each question, the relay is left alone for this many times as long as it took to answer.
 const REST: u32 = 19;
+/// One slow answer, as when the machine stalls, must not keep the next client waiting for many seconds.
+const LONGEST_REST: Duration = Duration::from_secs(1);
 
 type Answer<T> = Result<T, (StatusCode, String)>;
 
@@ -64,7 +66,7 @@ impl Source {
             (look(relay), start.elapsed())
         };
         let (answer, took) = self.ask(timed).await?;
-        *next = Instant::now() + (took * REST).min(Duration::from_secs(1));
+        *next = Instant::now() + (took * REST).min(LONGEST_REST);
         Ok(answer)
     }
 

@@ -11,9 +11,11 @@ use x509_cert::der::{Decode, Encode, Reader, SliceReader};
 use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::spki::AlgorithmIdentifierOwned;
 
-use super::bad_file;
-use crate::daemon::config::read_small;
+use crate::daemon::small_file::{bad_file, read_small};
 use crate::formats::Error;
+
+/// ring verifies no signature by a shorter RSA key. Checking first lets the refusal say so.
+pub(super) const LEAST_RSA_BITS: usize = 2048;
 
 pub(super) type Algorithm = &'static dyn SignatureVerificationAlgorithm;
 
@@ -101,7 +103,7 @@ impl Certificate {
         let key = self.body().subject_public_key_info();
         // Beside the modulus, the encoding has the exponent and a few bytes of lengths.
         let bits = key.subject_public_key.raw_bytes().len().saturating_sub(8) / 16 * 128;
-        (key.algorithm.oid == rfc5912::RSA_ENCRYPTION && bits < 2048).then_some(bits)
+        (key.algorithm.oid == rfc5912::RSA_ENCRYPTION && bits < LEAST_RSA_BITS).then_some(bits)
     }
 
     /// Whether its key made `signature` by one of these algorithms.

@@ -1,6 +1,7 @@
 //! TLS towards switches and towards controllers, each optional and each with client certificates.
 
 mod certificate;
+mod provider;
 mod trust;
 
 use std::io;
@@ -16,10 +17,11 @@ use serde::{Deserialize, Deserializer, de};
 use tokio::net::TcpStream;
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use super::config::read_small;
-use super::connection::Stream;
+use super::small_file::{bad_file, read_small};
+use super::stream::Stream;
 use crate::formats::Error;
 use certificate::Certificate;
+use provider::provider;
 use trust::Trust;
 
 /// The files for one route. A side with none speaks plain TCP.
@@ -57,15 +59,6 @@ fn server_name<'de, D: Deserializer<'de>>(from: D) -> Result<Option<ServerName<'
     let name = String::deserialize(from)?;
     let bad = |_| de::Error::custom(format!("{name:?} is neither a host name nor an IP address"));
     ServerName::try_from(name.clone()).map(Some).map_err(bad)
-}
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds with only a C compiler")]
-fn provider() -> Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
-}
-
-fn bad_file(path: &Path, cause: impl std::fmt::Display) -> Error {
-    Error::new(&path.display().to_string(), None, cause)
 }
 
 impl TlsFiles {

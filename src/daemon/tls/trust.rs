@@ -22,8 +22,9 @@ use rustls::{
     SignatureScheme,
 };
 
-use super::certificate::Certificate;
-use super::{bad_file, provider};
+use super::certificate::{Certificate, LEAST_RSA_BITS};
+use super::provider::provider;
+use crate::daemon::small_file::bad_file;
 use crate::formats;
 
 #[derive(Debug)]
@@ -72,7 +73,9 @@ impl Trust {
         let refuse = |why: String| refusal(format!("its certificate \"{}\" {why}", peer.subject()));
         peer.check_dates(now).map_err(refuse)?;
         if let Some(bits) = peer.short_rsa_bits() {
-            return Err(refuse(format!("has a {bits}-bit RSA key, and 2048 bits is the least accepted")));
+            return Err(refuse(format!(
+                "has a {bits}-bit RSA key, and {LEAST_RSA_BITS} bits is the least accepted"
+            )));
         }
         if self.listed.iter().any(|listed| listed.der == peer.der) {
             return Ok(());
@@ -109,7 +112,7 @@ impl Trust {
                 )
             }
             (_, Some(Some(bits))) => {
-                format!("was issued by a CA with a {bits}-bit RSA key, under the 2048 needed")
+                format!("was issued by a CA with a {bits}-bit RSA key, under the {LEAST_RSA_BITS} needed")
             }
             _ if is_about_signer => {
                 format!("names \"{issuer}\" as its issuer, but the CA of that name in {file} did not sign it")
