@@ -145,8 +145,8 @@ impl Table {
             |word, bit| (header.0[usize::from(word)] >> bit & 1) as usize,
             |rules| {
                 let floor = best.map_or(0, |rule| rule.priority);
-                let mut rivals = rules.iter().take_while(|rule| rule.priority >= floor);
-                if let Some(rule) = rivals.find(|rule| rule.matches.matches(header) && keep(rule))
+                let mut candidates = rules.iter().take_while(|rule| rule.priority >= floor);
+                if let Some(rule) = candidates.find(|rule| rule.matches.matches(header) && keep(rule))
                     && best.is_none_or(|best| rule.precedence(best).is_lt())
                 {
                     best = Some(rule);
