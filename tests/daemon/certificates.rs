@@ -39,6 +39,8 @@ pub enum Form {
     Leaf,
     Version1,
     Expired,
+    /// Version 3, with a critical extension that rustls does not know, and so refuses to read.
+    UnknownExtension,
 }
 
 pub struct Identity {
@@ -59,6 +61,7 @@ impl Identity {
 
         let extensions = match form {
             Form::Authority => extension(19, &[0x30, 3, 1, 1, 0xff]),
+            Form::UnknownExtension => der(0x30, &[&[6, 3, 0x2a, 3, 4], &[1, 1, 0xff], &der(4, &[&[5, 0]])]),
             _ => extension(17, &der(0x30, &[&der(0x82, &[common_name.as_bytes()])])),
         };
         let (version, extensions) = match form {

@@ -11,6 +11,7 @@ mod peer;
 mod process;
 mod relaying;
 mod rig;
+mod signatures;
 mod tls;
 
 /// Says that the calling test is skipped, past the harness's capture of output.

@@ -4,6 +4,7 @@ use std::path::Path;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, SignatureVerificationAlgorithm, SubjectPublicKeyInfoDer, UnixTime};
+use rustls::{CertificateError, OtherError};
 use x509_cert::certificate::{TbsCertificate, Version};
 use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::oid::db::rfc5912;
@@ -31,11 +32,22 @@ fn is_named(identifier: &AlgorithmIdentifierOwned, content: &[u8]) -> bool {
     identifier.to_der().is_ok_and(|der| AnyRef::from_der(&der).is_ok_and(|any| any.value() == content))
 }
 
+/// Ends a handshake over the peer's certificate. The reason is logged as it is.
+pub(super) fn refusal(reason: String) -> rustls::Error {
+    let reason: Box<dyn std::error::Error + Send + Sync> = reason.into();
+    CertificateError::Other(OtherError(reason.into())).into()
+}
+
 impl Certificate {
-    pub fn parse(der: &CertificateDer<'_>) -> Result<Self, x509_cert::der::Error> {
+    fn parse(der: &CertificateDer<'_>) -> Result<Self, x509_cert::der::Error> {
         let parsed = x509_cert::Certificate::from_der(der)?;
         let public_key_info = parsed.tbs_certificate().subject_public_key_info().to_der()?.into();
         Ok(Certificate { der: der.clone().into_owned(), public_key_info, parsed })
+    }
+
+    /// The certificate that a peer showed in its handshake.
+    pub fn of_peer(der: &CertificateDer<'_>) -> Result<Self, rustls::Error> {
+        Certificate::parse(der).map_err(|cause| refusal(format!("its certificate is damaged: {cause}")))
     }
 
     /// The certificates in a PEM file, of which there is at least one.

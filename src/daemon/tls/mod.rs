@@ -2,6 +2,7 @@
 
 mod certificate;
 mod provider;
+mod signature;
 mod trust;
 
 use std::io;

@@ -13,17 +13,17 @@ use std::sync::Arc;
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
-use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls13_signature_with_raw_key};
+use rustls::crypto::WebPkiSupportedAlgorithms;
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
 use rustls::{
-    CertificateError, DigitallySignedStruct, DistinguishedName, Error, OtherError, RootCertStore,
-    SignatureScheme,
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme,
 };
 
-use super::certificate::{Certificate, LEAST_RSA_BITS};
+use super::certificate::{Certificate, LEAST_RSA_BITS, refusal};
 use super::provider::provider;
+use super::signature;
 use crate::daemon::small_file::bad_file;
 use crate::formats;
 
@@ -34,15 +34,6 @@ pub(super) struct Trust {
     roots: Arc<RootCertStore>,
     name: Option<ServerName<'static>>,
     algorithms: WebPkiSupportedAlgorithms,
-}
-
-fn refusal(reason: String) -> Error {
-    let reason: Box<dyn std::error::Error + Send + Sync> = reason.into();
-    CertificateError::Other(OtherError(reason.into())).into()
-}
-
-fn parse(der: &CertificateDer<'_>) -> Result<Certificate, Error> {
-    Certificate::parse(der).map_err(|cause| refusal(format!("its certificate is damaged: {cause}")))
 }
 
 impl Trust {
@@ -69,7 +60,7 @@ impl Trust {
         now: UnixTime,
         find_path: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let peer = parse(der)?;
+        let peer = Certificate::of_peer(der)?;
         let refuse = |why: String| refusal(format!("its certificate \"{}\" {why}", peer.subject()));
         peer.check_dates(now).map_err(refuse)?;
         if let Some(bits) = peer.short_rsa_bits() {
@@ -120,23 +111,6 @@ impl Trust {
             _ => format!("is refused: {cause}"),
         }
     }
-
-    fn check_tls12(
-        &self,
-        message: &[u8],
-        der: &CertificateDer<'_>,
-        signed: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        let scheme = self.algorithms.mapping.iter().find(|(scheme, _)| *scheme == signed.scheme);
-        match parse(der)?.signed(
-            message,
-            signed.signature(),
-            scheme.map_or(&[], |(_, algorithms)| algorithms),
-        ) {
-            true => Ok(HandshakeSignatureValid::assertion()),
-            false => Err(CertificateError::BadSignature.into()),
-        }
-    }
 }
 
 /// The methods that both of rustls's verifier traits have.
@@ -148,7 +122,7 @@ macro_rules! handshake_signatures {
             der: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            self.check_tls12(message, der, signed)
+            signature::check_tls12(message, der, signed, &self.algorithms)
         }
 
         fn verify_tls13_signature(
@@ -157,12 +131,7 @@ macro_rules! handshake_signatures {
             der: &CertificateDer<'_>,
             signed: &DigitallySignedStruct,
         ) -> Result<HandshakeSignatureValid, Error> {
-            verify_tls13_signature_with_raw_key(
-                message,
-                &parse(der)?.public_key_info,
-                signed,
-                &self.algorithms,
-            )
+            signature::check_tls13(message, der, signed, &self.algorithms)
         }
 
         fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
