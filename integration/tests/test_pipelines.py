@@ -16,7 +16,7 @@ from lab.witness import Oracle, Pipeline
 SWITCHES = ["aruba-2930", "at-x210-4", "at-x510-1", "at-x930-1", "cisco-3850", "ovs-redcables"]
 
 
-@pytest.mark.skipif("FLOWPROOF_CORPUS" not in os.environ, reason="FLOWPROOF_CORPUS is not set")
+@pytest.mark.skipif(not os.environ.get("FLOWPROOF_CORPUS"), reason="FLOWPROOF_CORPUS is not set")
 @pytest.mark.parametrize("name", SWITCHES)
 def test_every_rule_has_the_evidence_open_to_it(lab, name):
     pipeline = Pipeline(Path(os.environ["FLOWPROOF_CORPUS"], "faucet", f"{name}.flows").read_text())

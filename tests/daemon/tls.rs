@@ -261,10 +261,8 @@ fn unusable_files_are_named_with_what_is_wrong() {
 
 /// OpenSSL is the peer, with what `ovs-pki` makes today and with what its older releases made.
 #[tokio::test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 async fn ovs_pki_keys_work_with_openssl_or_are_explained() {
-    if std::env::var("FLOWPROOF_OVS").as_deref() != Ok("1") {
-        return crate::skip("FLOWPROOF_OVS is not 1");
-    }
     let directory = tempfile::tempdir().unwrap();
     let script = r#"
         pki="ovs-pki --dir=$PWD/pki --log=$PWD/log --batch"

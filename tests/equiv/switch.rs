@@ -26,8 +26,9 @@ pub fn confirm(ovs: &mut Ovs, texts: &[String; 2], differences: &[Difference]) {
 }
 
 #[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 fn open_vswitch_confirms_the_witnesses_of_random_pairs() {
-    let Some(mut ovs) = Ovs::start((1..=7).map(PortNo)) else { return };
+    let mut ovs = Ovs::start((1..=7).map(PortNo));
     let mut confirmed = 0;
     for seed in seeds(45) {
         let texts = Generator::new(seed, true).pair();
@@ -54,8 +55,9 @@ fn within_two_tags(difference: &Difference) -> bool {
 }
 
 #[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 fn open_vswitch_accepts_flat_tables() {
-    let Some(ovs) = Ovs::start([]) else { return };
+    let ovs = Ovs::start([]);
     let rulesets = seeds(20).map(|seed| read(&Generator::new(seed, true).pair()[0]));
     let shallow = |rule: &Rule| {
         let pushes =

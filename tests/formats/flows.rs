@@ -22,8 +22,9 @@ fn typed_lines_are_read_and_written_as_open_vswitch_does() {
 }
 
 #[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 fn open_vswitch_still_prints_the_recorded_spellings() {
-    let Some(ovs) = Ovs::start([]) else { return };
+    let ovs = Ovs::start([]);
     for (typed, printed) in spellings() {
         let dump = if typed.starts_with("group_id") {
             ovs.ofctl("add-group", &[typed]);
@@ -45,6 +46,7 @@ fn every_field_survives_writing_and_reading() {
             .prerequisites()
             .fold(Match::any(), |all, need| all.with_masked(need.field, need.values[0], need.mask));
         let value = random.u128(..) >> random.u32(..128) & field.full_mask();
+        #[allow(deprecated, reason = "only the masks that OpenFlow 1.3 allows are sure to have a spelling")]
         let mask = if field.maskable() && random.bool() { random.u128(..) } else { u128::MAX };
         // OpenFlow 1.0's reserved port numbers are read as the reserved ports.
         if field.bits() == 32 && (0xfff8..=0xffff).contains(&value) {

@@ -5,8 +5,9 @@ use flowproof::formats::ofctl::{instructions_text, match_text};
 use crate::corpus;
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn dumps_are_written_back_as_open_vswitch_printed_them() {
-    let Some(root) = corpus::root() else { return };
+    let root = corpus::required();
     for path in ["faucet", "fitting"].iter().flat_map(|set| corpus::files(&root.join(set), "flows")) {
         let text = std::fs::read_to_string(&path).unwrap();
         let lines: Vec<_> = text.lines().collect();
@@ -22,8 +23,9 @@ fn dumps_are_written_back_as_open_vswitch_printed_them() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn each_json_file_holds_the_rules_of_its_text_form() {
-    let Some(root) = corpus::root() else { return };
+    let root = corpus::required();
     // The REST form leaves out how much of a packet goes to the controller.
     let spell =
         |path| crate::respell(std::fs::read(path).unwrap()).replace("CONTROLLER:65509", "CONTROLLER:65535");

@@ -75,7 +75,7 @@ fn peers_settle_on_the_highest_version_that_both_list_or_else_the_lower_of_their
 
 /// Every message of the corpus, with the name of its file.
 fn recorded() -> Vec<(String, Vec<u8>)> {
-    let Some(root) = corpus::root() else { return Vec::new() };
+    let root = corpus::required();
     let mut messages = Vec::new();
     for folder in ["of13", "faucet-wire"] {
         for path in std::fs::read_dir(root.join(folder)).unwrap().map(|entry| entry.unwrap().path()) {
@@ -92,6 +92,7 @@ fn recorded() -> Vec<(String, Vec<u8>)> {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn every_recorded_message_decodes_and_means_the_same_when_written_again() {
     let mut refused = Vec::new();
     for (name, bytes) in recorded() {
@@ -108,15 +109,11 @@ fn every_recorded_message_decodes_and_means_the_same_when_written_again() {
     assert_eq!(refused, Vec::<String>::new());
 }
 
-#[test]
-fn no_damage_to_a_message_makes_the_decoder_panic() {
-    let own = Message::FlowMod(FlowMod::new(
-        Command::Add,
-        rule("tcp6,tp_dst=1,actions=dec_ttl,output:1,write_metadata:1"),
-    ));
+/// Decodes damaged copies of the messages. Some must be accepted and some refused.
+fn decode_damaged(messages: impl IntoIterator<Item = Vec<u8>>) {
     let mut rng = fastrand::Rng::with_seed(1);
     let (mut accepted, mut refused) = (0, 0);
-    for bytes in recorded().into_iter().map(|(_, bytes)| bytes).chain(vec![own.to_bytes(Xid(1)); 20]) {
+    for bytes in messages {
         for _ in 0..40 {
             let mut damaged =
                 bytes[..if rng.bool() { bytes.len() } else { rng.usize(8..=bytes.len()) }].to_vec();
@@ -127,6 +124,21 @@ fn no_damage_to_a_message_makes_the_decoder_panic() {
         }
     }
     assert!(accepted > 0 && refused > 0);
+}
+
+#[test]
+fn no_damage_to_a_message_makes_the_decoder_panic() {
+    let own = Message::FlowMod(FlowMod::new(
+        Command::Add,
+        rule("tcp6,tp_dst=1,actions=dec_ttl,output:1,write_metadata:1"),
+    ));
+    decode_damaged(vec![own.to_bytes(Xid(1)); 20]);
+}
+
+#[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
+fn no_damage_to_a_recorded_message_makes_the_decoder_panic() {
+    decode_damaged(recorded().into_iter().map(|(_, bytes)| bytes));
 }
 
 #[test]

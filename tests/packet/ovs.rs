@@ -11,10 +11,8 @@ use flowproof::wire::{Message, PacketOut};
 use super::{MARKER, headers};
 
 #[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 fn open_vswitch_reads_the_same_fields() {
-    if std::env::var_os("FLOWPROOF_OVS").is_none() {
-        return eprintln!("skipped: FLOWPROOF_OVS is not set");
-    }
     // Open vSwitch looks past two tags at most, and reads only ARP opcodes under 256.
     let mut headers = headers(4, 3000);
     headers.retain(|header| header.get(Field::Vlan3Vid) == 0);

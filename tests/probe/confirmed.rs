@@ -65,14 +65,13 @@ fn all_verdicts(rules: &Ruleset) -> Vec<(RuleKey, Verdict)> {
 }
 
 #[test]
+#[cfg_attr(not(all(corpus, ovs)), ignore = "needs FLOWPROOF_CORPUS and FLOWPROOF_OVS=1")]
 fn real_rulesets() {
-    let Some(root) = corpus::root() else { return };
+    let root = corpus::required();
     let paths =
         ["faucet", "stanford", "fitting"].map(|name| corpus::files(&root.join(name), "flows")).concat();
     let rulesets: Vec<_> = paths.iter().map(|path| corpus::document(path).ruleset()).collect();
-    let Some(mut ovs) = Ovs::start(rulesets.iter().flat_map(ports_of).collect::<BTreeSet<_>>()) else {
-        return;
-    };
+    let mut ovs = Ovs::start(rulesets.iter().flat_map(ports_of).collect::<BTreeSet<_>>());
     for (path, rules) in paths.iter().zip(&rulesets) {
         let mut verdicts = all_verdicts(rules);
         let unsupported = verdicts.iter().find(|(_, verdict)| matches!(verdict, Verdict::Unsupported(_)));
@@ -89,10 +88,11 @@ fn real_rulesets() {
 }
 
 #[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 fn every_protocol_and_kind_of_action() {
     let text = include_str!("protocols.flows");
     let rules = ruleset(text);
-    let Some(mut ovs) = Ovs::start(ports_of(&rules)) else { return };
+    let mut ovs = Ovs::start(ports_of(&rules));
     ovs.load(text);
     let mut verdicts = all_verdicts(&rules);
     assert!(matches!(verdicts.pop(), Some((_, Verdict::Distinguishable { disputed: true, .. }))));
@@ -100,8 +100,9 @@ fn every_protocol_and_kind_of_action() {
 }
 
 #[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
 fn random_pipelines_with_groups() {
-    let Some(mut ovs) = Ovs::start((1..=5).map(PortNo)) else { return };
+    let mut ovs = Ovs::start((1..=5).map(PortNo));
     let mut confirmed = 0;
     for seed in seeds(15) {
         let mut generator = Generator::new(seed);

@@ -9,8 +9,9 @@ use crate::live::{Trial, check_plan, engine, plans};
 use crate::{corpus, site, thorough, verdicts};
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn counts_match_those_of_independent_prototypes() {
-    let Some(root) = corpus::root() else { return };
+    let root = corpus::required();
     let expected = [
         ("stanford/yoza_flat", 2775, Some(2083), 1662),
         ("classbench/acl1_1k", 1276, Some(1276), 976),
@@ -36,8 +37,9 @@ fn counts_match_those_of_independent_prototypes() {
 /// No search may give up. As a second opinion on each refusal, the packets found for other rules are bent to
 /// match the refused one, and tried with each tag on each port.
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn production_pipelines_get_every_live_probe_that_exists() {
-    let Some(root) = corpus::root() else { return };
+    let root = corpus::required();
     let mut rng = fastrand::Rng::with_seed(1);
     for path in corpus::files(&root.join("faucet"), "flows") {
         let (rules, name) = (corpus::document(&path).ruleset(), path.display().to_string());

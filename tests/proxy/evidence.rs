@@ -155,8 +155,9 @@ fn evidence_grows_old_or_weak_once_it_cannot_be_renewed() {
 
 /// A production Faucet switch between two neighbours, then with one rule of each table lost in turn.
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn a_real_pipeline_is_accounted_for_with_no_false_alarm() {
-    let Some(root) = crate::corpus::root() else { return };
+    let root = crate::corpus::required();
     for path in crate::corpus::files(&root.join("faucet"), "flows") {
         let document = crate::corpus::document(&path);
         let rules: Vec<Rule> = document.rules.iter().map(|entry| Rule::clone(&entry.rule)).collect();

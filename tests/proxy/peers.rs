@@ -172,8 +172,9 @@ fn garbage_in_whole_messages_harms_neither_the_proxy_nor_another_switch() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn every_recorded_message_is_passed_on_as_it_came() {
-    let Some(root) = crate::corpus::root() else { return };
+    let root = crate::corpus::required();
     let samples = crate::corpus::files(&root.join("of13"), "packet");
     let mut passed = 0;
     for path in samples.into_iter().chain(crate::corpus::files(&root.join("faucet-wire"), "bin")) {

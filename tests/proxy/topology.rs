@@ -271,8 +271,9 @@ fn an_auxiliary_connection_resets_nothing() {
 }
 
 #[test]
+#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]
 fn every_real_topology_is_coloured_with_at_most_nine_values() {
-    let Some(root) = crate::corpus::root() else { return };
+    let root = crate::corpus::required();
     let text = std::fs::read_to_string(root.join("topology_zoo.edges")).unwrap();
     let mut needed = Vec::new();
     for line in text.lines().filter(|line| !line.starts_with('#')) {

@@ -3,22 +3,29 @@
 // Each test binary uses its own part of this file.
 #![allow(dead_code)]
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use flowproof::formats::{self, Document};
 
-/// The directory that `FLOWPROOF_CORPUS` names. Where it is unset, says that the calling test is skipped.
-pub fn root() -> Option<PathBuf> {
-    let Some(root) = std::env::var_os("FLOWPROOF_CORPUS").filter(|root| !root.is_empty()).map(PathBuf::from)
-    else {
-        // Written directly, since the test harness hides what a passing test prints with `eprintln!`.
-        let test = std::thread::current().name().unwrap_or("test").to_owned();
-        let _ = writeln!(std::io::stderr(), "skipped {test}: FLOWPROOF_CORPUS is not set");
-        return None;
-    };
+fn named() -> Option<PathBuf> {
+    let root = PathBuf::from(std::env::var_os("FLOWPROOF_CORPUS").filter(|root| !root.is_empty())?);
     assert!(root.is_dir(), "FLOWPROOF_CORPUS is not a directory: {}", root.display());
     Some(root)
+}
+
+/// The directory that `FLOWPROOF_CORPUS` names. A test that calls this is marked
+/// `#[cfg_attr(not(corpus), ignore = "needs FLOWPROOF_CORPUS")]`.
+pub fn required() -> PathBuf {
+    named().expect("this test needs FLOWPROOF_CORPUS")
+}
+
+/// The same directory for a benchmark, which leaves out some cases without it. Tests use [`required`].
+pub fn root() -> Option<PathBuf> {
+    let root = named();
+    if root.is_none() {
+        eprintln!("FLOWPROOF_CORPUS is not set, so the cases that need it are left out");
+    }
+    root
 }
 
 /// The files of a directory that have this extension, sorted. There must be some.

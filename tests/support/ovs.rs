@@ -87,14 +87,9 @@ pub fn ports_of(ruleset: &Ruleset) -> Vec<PortNo> {
 }
 
 impl Ovs {
-    /// Starts a switch `br0` with these ports and no rules. Where `FLOWPROOF_OVS` is not 1, says that the
-    /// calling test is skipped.
-    pub fn start(ports: impl IntoIterator<Item = PortNo>) -> Option<Ovs> {
-        if std::env::var_os("FLOWPROOF_OVS").is_none_or(|value| value != "1") {
-            let test = std::thread::current().name().unwrap_or("test").to_owned();
-            let _ = writeln!(std::io::stderr(), "skipped {test}: FLOWPROOF_OVS is not 1");
-            return None;
-        }
+    /// Starts a switch `br0` with these ports and no rules. A test that calls this is marked
+    /// `#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]`.
+    pub fn start(ports: impl IntoIterator<Item = PortNo>) -> Ovs {
         let directory = tempfile::tempdir().unwrap();
         let spawn = |program, args: &[&str]| {
             let child =
@@ -128,7 +123,7 @@ impl Ovs {
                 ovs.ports.insert(inner, if port == 65534 { PortNo::LOCAL } else { PortNo(port) });
             }
         }
-        Some(ovs)
+        ovs
     }
 
     /// Runs `ovs-ofctl VERB br0 ARGS` over OpenFlow 1.3.
