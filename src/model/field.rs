@@ -265,6 +265,7 @@ impl Field {
     }
 
     /// Whether the specification allows a mask. Open vSwitch allows more, and so does the model.
+    #[deprecated(note = "flowproof takes a mask on any field, so this says nothing about what it accepts")]
     pub const fn maskable(self) -> bool {
         DECLARATIONS[self as usize].maskable
     }
