@@ -1,7 +1,7 @@
 //! Notices as lines on standard error: sentences for people, or flat JSON for scripts.
 
 use std::io::{self, Write};
-use std::sync::Arc;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use tokio::sync::mpsc;
@@ -20,9 +20,15 @@ pub enum LogFormat {
     Json,
 }
 
-/// Writes notices until there are no more senders. It blocks whenever standard error does.
-pub(super) fn write_all(format: LogFormat, mut notices: mpsc::Receiver<Notice>, dropped: Arc<AtomicU64>) {
-    let lines = tracing_subscriber::fmt().with_writer(|| Unfailing).with_target(false);
+/// Writes notices until there are no more senders. `dropped` counts those that found the queue full. It blocks
+/// whenever `out` does.
+pub fn write_log(
+    format: LogFormat,
+    mut notices: mpsc::Receiver<Notice>,
+    dropped: &AtomicU64,
+    out: impl Write + Send + 'static,
+) {
+    let lines = tracing_subscriber::fmt().with_writer(Mutex::new(Unfailing(out))).with_target(false);
     let _subscriber = match format {
         LogFormat::Json => tracing::subscriber::set_default(lines.json().flatten_event(true).finish()),
         // The message says all that the other fields do.
@@ -51,12 +57,12 @@ pub(super) fn write_all(format: LogFormat, mut notices: mpsc::Receiver<Notice>, 
     }
 }
 
-/// Standard error, where a failure to write is no reason to stop, and cannot be reported anyway.
-struct Unfailing;
+/// Ignores failures to write. A closed log is no reason to stop relaying, and there is nowhere to report it.
+struct Unfailing<W>(W);
 
-impl Write for Unfailing {
+impl<W: Write> Write for Unfailing<W> {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let _ = io::stderr().write_all(line);
+        let _ = self.0.write_all(line);
         Ok(line.len())
     }
 

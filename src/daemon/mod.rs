@@ -31,7 +31,7 @@ mod tls;
 pub use address::Address;
 pub use config::{Config, Overrides, Route};
 pub use error::Error;
-pub use log::{LogFormat, describe, one_line};
+pub use log::{LogFormat, describe, one_line, write_log};
 pub use notice::Notice;
 pub use reference::ReferenceFile;
 pub use running::Daemon;

@@ -50,7 +50,7 @@ async fn run(config: Arc<Config>) -> Result<(), Error> {
     let (logged, log_ended) = tokio::sync::oneshot::channel::<()>();
     let (format, dropped) = (config.log_format, Arc::clone(handle.notifier.dropped()));
     std::thread::Builder::new().name("log".into()).spawn(move || {
-        log::write_all(format, notices, dropped);
+        log::write_log(format, notices, &dropped, std::io::stderr());
         drop(logged);
     })?;
     // The default hook would write to standard error from the relay, which could block it.
