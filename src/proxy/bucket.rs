@@ -1,6 +1,11 @@
 //! A token bucket.
 
-use super::Time;
+use super::time::Time;
+
+/// The longest wait that is given, however low the rate. The caller then asks again.
+const LONGEST_WAIT_SECONDS: f64 = 60.0;
+/// A shortfall this small is rounding, and would ask for a wait of no time at all.
+const NEGLIGIBLE: f64 = 1e-3;
 
 /// The caller gives the rate each time, since it varies. Tokens may be borrowed.
 #[derive(Clone, Debug, Default)]
@@ -15,9 +20,12 @@ impl Bucket {
         self.tokens =
             (self.tokens + now.saturating_sub(self.filled).as_secs_f64() * rate).min(depth.max(wanted));
         self.filled = now;
-        // The margin keeps rounding from asking for a wait of no time at all.
         let short = wanted - self.tokens;
-        if short < 1e-3 { now } else { now + Time::from_secs_f64((short / rate).min(60.0)) }
+        if short < NEGLIGIBLE {
+            now
+        } else {
+            now + Time::from_secs_f64((short / rate).min(LONGEST_WAIT_SECONDS))
+        }
     }
 
     pub fn take(&mut self, tokens: f64) {

@@ -16,13 +16,19 @@ pub fn entry(rule: &Rule) -> String {
     )
 }
 
-/// A change that leaves `subject` as `version`.
-pub fn change(subject: &Subject, version: &Version) -> String {
+/// Says that the change which leaves `subject` as `version` is unconfirmed, and that some `others` are too.
+pub fn unconfirmed(subject: &Subject, version: &Version, others: usize) -> String {
+    let deletion = if *version == Version::Absent { "the deletion of " } else { "" };
     let name = match subject {
         Subject::Rule(rule) => format!("the rule {}", entry(rule)),
         Subject::Group(id) => format!("group {id}"),
     };
-    if *version == Version::Absent { format!("the deletion of {name}") } else { name }
+    let more = match others {
+        0 => String::new(),
+        1 => ", nor was 1 more change".into(),
+        _ => format!(", nor were {others} more changes"),
+    };
+    format!("{deletion}{name} was not seen to take effect{more}")
 }
 
 /// Where a probe was or should be seen, and how it differs there from what was sent.

@@ -4,16 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::ChannelId;
+use super::ids::{ChannelId, End};
 use crate::model::{Dpid, GroupId, PortNo, Rule, Xid};
 use crate::probe::Entry;
-
-/// One end of a link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct End {
-    pub dpid: Dpid,
-    pub port: PortNo,
-}
 
 /// What was seen of a rule, weakest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -4,11 +4,17 @@ use std::collections::{BTreeSet, VecDeque};
 
 use rustc_hash::FxHashMap;
 
-use super::channel::{Channel, ChannelId, Own};
+use super::channel::{Channel, Own, Side};
+use super::event::Event;
+use super::ids::{ChannelId, Serials};
 use super::marker::Markers;
-use super::{Event, Job, Time};
+use super::planner::Job;
+use super::time::{Time, Turn};
 use crate::model::{Dpid, PortNo, Xid};
 use crate::wire::{Message, PacketOut};
+
+/// How soon a timer may run again when it sets itself. Any delay puts it in a later turn, so it cannot spin.
+const NEXT_TURN: Time = Time::from_micros(50);
 
 /// Whose turn it is. Each has at most one time set, and works out its next one whenever it runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,110 +27,184 @@ pub enum Timer {
     Channel(ChannelId),
 }
 
+struct Slot {
+    channel: Channel,
+    /// Whether it is in the queue of channels that the proxy's caller has yet to look at.
+    is_queued: bool,
+}
+
 pub struct Io {
-    pub now: Time,
-    /// Counts the calls to the proxy.
-    pub turn: u64,
-    pub channels: FxHashMap<ChannelId, Channel>,
-    /// The channel that carries our own messages to each verified switch.
-    pub active: FxHashMap<Dpid, ChannelId>,
-    pub markers: Markers,
-    pub events: VecDeque<Event>,
-    pub jobs: VecDeque<Job>,
-    /// The rules in all shadows together, which sets the pace of read-backs.
-    pub total_rules: usize,
-    /// The bytes in all backlogs together.
-    pub backlog_bytes: usize,
-    pub stopping: bool,
+    now: Time,
+    turn: Turn,
+    channels: FxHashMap<ChannelId, Slot>,
     changed: VecDeque<ChannelId>,
+    /// The channel that carries our own messages to each verified switch.
+    active: FxHashMap<Dpid, ChannelId>,
+    pub markers: Markers,
+    pub serials: Serials,
+    events: VecDeque<Event>,
+    jobs: VecDeque<Job>,
+    stopping: bool,
     /// The timers that run before the present call returns, and those that are set for a time.
     woken: BTreeSet<Timer>,
     timers: BTreeSet<(Time, Timer)>,
     timer_at: FxHashMap<Timer, Time>,
-    serial: u64,
 }
 
 impl Io {
     pub fn new(key: [u8; 16]) -> Self {
         Io {
             now: Time::ZERO,
-            turn: 0,
+            turn: Turn::default(),
             channels: FxHashMap::default(),
+            changed: VecDeque::new(),
             active: FxHashMap::default(),
             markers: Markers::new(key),
+            serials: Serials::default(),
             events: VecDeque::new(),
             jobs: VecDeque::new(),
-            total_rules: 0,
-            backlog_bytes: 0,
             stopping: false,
-            changed: VecDeque::new(),
             woken: BTreeSet::new(),
             timers: BTreeSet::new(),
             timer_at: FxHashMap::default(),
-            serial: 0,
         }
     }
 
+    /// Begins a turn.
     pub fn advance(&mut self, now: Time) {
         self.now = self.now.max(now);
-        self.turn += 1;
+        self.turn = self.turn.next();
     }
 
-    /// A number greater than any given before.
-    pub fn serial(&mut self) -> u64 {
-        self.serial += 1;
-        self.serial
+    pub fn now(&self) -> Time {
+        self.now
+    }
+
+    pub fn turn(&self) -> Turn {
+        self.turn
+    }
+
+    /// Notes that the process is stopping, and returns the channels that are left to close.
+    pub fn stop(&mut self) -> Vec<ChannelId> {
+        self.stopping = true;
+        self.channels.keys().copied().collect()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping
+    }
+
+    pub fn open_channel(&mut self, listener: usize) -> ChannelId {
+        let id = self.serials.channel();
+        self.channels.insert(id, Slot { channel: Channel::new(listener, self.now), is_queued: false });
+        id
+    }
+
+    pub fn remove_channel(&mut self, id: ChannelId) {
+        self.channels.remove(&id);
+        self.cancel(Timer::Channel(id));
+    }
+
+    pub fn channel_count(&self) -> usize {
+        self.channels.len()
+    }
+
+    #[inline]
+    pub fn channel(&self, id: ChannelId) -> Option<&Channel> {
+        self.channels.get(&id).map(|slot| &slot.channel)
     }
 
     /// A channel, to change. The caller of the proxy will be told to look at it.
     #[inline]
-    pub fn channel(&mut self, id: ChannelId) -> Option<&mut Channel> {
-        let channel = self.channels.get_mut(&id)?;
-        if !std::mem::replace(&mut channel.changed, true) {
+    pub fn channel_mut(&mut self, id: ChannelId) -> Option<&mut Channel> {
+        let slot = self.channels.get_mut(&id)?;
+        if !std::mem::replace(&mut slot.is_queued, true) {
             self.changed.push_back(id);
         }
-        Some(channel)
+        Some(&mut slot.channel)
+    }
+
+    /// A channel, for a change that neither side can notice. The caller of the proxy is not told.
+    #[inline]
+    pub fn channel_quietly(&mut self, id: ChannelId) -> Option<&mut Channel> {
+        self.channel_and_markers(id).map(|(channel, _)| channel)
+    }
+
+    /// The same, with the markers, for sorting our PacketIns from the controller's.
+    #[inline]
+    pub fn channel_and_markers(&mut self, id: ChannelId) -> Option<(&mut Channel, &Markers)> {
+        self.channels.get_mut(&id).map(|slot| (&mut slot.channel, &self.markers))
     }
 
     pub fn poll_channel(&mut self) -> Option<ChannelId> {
         loop {
             let id = self.changed.pop_front()?;
-            if let Some(channel) = self.channels.get_mut(&id) {
-                channel.changed = false;
+            if let Some(slot) = self.channels.get_mut(&id) {
+                slot.is_queued = false;
                 return Some(id);
             }
         }
     }
 
+    /// Swaps the bytes waiting for one side into an empty buffer.
+    pub fn take_output(&mut self, id: ChannelId, to: Side, buffer: &mut Vec<u8>) {
+        let Some(channel) = self.channel_quietly(id) else { return };
+        let was_full = channel.is_full(to);
+        std::mem::swap(channel.output(to), buffer);
+        // The other side may now be read again, and the caller has to hear of that.
+        if was_full {
+            self.channel_mut(id);
+        }
+    }
+
+    /// The channel that carries our own messages to a switch.
+    pub fn active(&self, dpid: Dpid) -> Option<ChannelId> {
+        self.active.get(&dpid).copied()
+    }
+
+    pub fn set_active(&mut self, dpid: Dpid, id: Option<ChannelId>) {
+        match id {
+            Some(id) => self.active.insert(dpid, id),
+            None => self.active.remove(&dpid),
+        };
+    }
+
     /// Sends a switch a message of our own.
     pub fn send(&mut self, dpid: Dpid, purpose: Own, message: &Message) -> Option<Xid> {
-        let id = *self.active.get(&dpid)?;
-        Some(self.channel(id)?.send_own(purpose, message))
+        Some(self.channel_mut(self.active(dpid)?)?.send_own(purpose, message))
     }
 
     /// Has a switch send a frame. Like any probe it may be lost: here, if the switch is not reading.
     pub fn send_frame(&mut self, dpid: Dpid, in_port: PortNo, to: PortNo, frame: Vec<u8>) {
-        if self.active_channel(dpid).is_some_and(|channel| !channel.is_backed_up()) {
-            self.send(dpid, Own::Probe, &Message::PacketOut(PacketOut::new(in_port, to, frame)));
+        let channel = self.active(dpid).and_then(|id| self.channel_mut(id));
+        if let Some(channel) = channel.filter(|channel| !channel.is_backed_up()) {
+            channel.send_own(Own::Probe, &Message::PacketOut(PacketOut::new(in_port, to, frame)));
         }
     }
 
-    pub fn active_channel(&self, dpid: Dpid) -> Option<&Channel> {
-        self.channels.get(self.active.get(&dpid)?)
+    pub fn log(&mut self, event: Event) {
+        self.events.push_back(event);
     }
 
     pub fn warn(&mut self, code: &'static str, dpid: Dpid, message: impl Into<String>) {
-        self.events.push_back(Event::Warning {
-            code,
-            dpid: Some(dpid),
-            channel: None,
-            message: message.into(),
-        });
+        self.log(Event::Warning { code, dpid: Some(dpid), channel: None, message: message.into() });
     }
 
     pub fn warn_about_channel(&mut self, code: &'static str, id: ChannelId, message: impl Into<String>) {
-        let dpid = self.channels.get(&id).and_then(|channel| channel.dpid);
-        self.events.push_back(Event::Warning { code, dpid, channel: Some(id), message: message.into() });
+        let dpid = self.channel(id).and_then(Channel::dpid);
+        self.log(Event::Warning { code, dpid, channel: Some(id), message: message.into() });
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    pub fn push_job(&mut self, job: Job) {
+        self.jobs.push_back(job);
+    }
+
+    pub fn poll_job(&mut self) -> Option<Job> {
+        self.jobs.pop_front()
     }
 
     /// Has a timer run at `at`, unless it is to run sooner.
@@ -141,10 +221,10 @@ impl Io {
         self.woken.insert(timer);
     }
 
-    /// Sets a timer from its own turn. It runs in a later call, so that no timer can spin.
-    pub fn wake_later(&mut self, timer: Timer, at: Time) {
-        if at < Time::MAX {
-            self.wake(timer, at.max(self.now + Time::from_micros(50)));
+    /// Has a timer run at `at`, if that is a time, but in a later turn even if it is due.
+    pub fn wake_later(&mut self, timer: Timer, at: impl Into<Option<Time>>) {
+        if let Some(at) = at.into() {
+            self.wake(timer, at.max(self.now + NEXT_TURN));
         }
     }
 

@@ -1,12 +1,12 @@
 //! The signed marker in every frame of ours.
 //!
-//! A marker is a magic number, a token that names one trial, a step within it, and a keyed hash of both.
-//! A host cannot make one up, and one that it has seen is worthless once its trial is over.
+//! A marker is a magic number, a token that names one measurement or link check, a step within it, and a keyed hash of both.
+//! A host cannot make one up, and one that it has seen is worthless once its token is retired.
 
 use rustc_hash::FxHashMap;
 use siphasher::sip::SipHasher24;
 
-use super::End;
+use super::ids::End;
 use crate::model::Dpid;
 
 pub const MARKER_LEN: usize = 16;

@@ -1,15 +1,23 @@
 //! The proxy itself, with no sockets and no clock.
 //!
-//! `relay` moves messages between the two sides of each `channel`. Beside it, and never in its way, a
-//! `switch` shadows and verifies each datapath, and `topology` keeps the links, colours and catch rules that
-//! probes travel by. Searching for probes is slow, so it goes out as a [`Job`] for a [`Planner`].
+//! A module uses only those in the rows below its own.
+//!
+//! | Module | Its job |
+//! |---|---|
+//! | `relay` | Moves messages between the two sides of each channel, and holds barriers. |
+//! | `switches` | Knows which channels lead to which switch, and runs each switch's verification. |
+//! | `verify` | Shadows and verifies one switch, beside the relay and never in its way. |
+//! | `topology` | Keeps the links, colours and catch rules that probes travel by. |
+//! | `io` | Holds the channels, events, jobs and timers. |
+//! | `channel`, `planner` | One pair of connections. The slow work, which goes out as a [`Job`] for a [`Planner`]. |
+//! | The other files | Plain values: settings, events, ids, tags and times. |
 
-mod attach;
 mod bucket;
 mod channel;
 mod describe;
 mod drift;
 mod event;
+mod ids;
 mod io;
 mod marker;
 mod planner;
@@ -17,17 +25,18 @@ mod relay;
 mod settings;
 mod status;
 mod subject;
-mod switch;
+mod switches;
 mod tags;
+mod time;
 mod topology;
+mod verify;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
-pub use channel::{ChannelId, Side};
+pub use channel::Side;
 pub use drift::{Ignore, Reference};
-pub use event::{Drift, End, Event, Evidence, Fault, FaultKind};
+pub use event::{Drift, Event, Evidence, Fault, FaultKind};
+pub use ids::{ChannelId, End};
 pub use planner::{Job, Planner, Report};
 pub use settings::{Barriers, Limits, Link, OnDeadline, Probes, Rounds, Settings, Tags};
 pub use status::{Counters, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus};
@@ -35,17 +44,10 @@ pub use tags::{COOKIE, EXPERIMENTER};
 pub use topology::colour_graph;
 
 use crate::model::{Dpid, Ruleset};
-use attach::Datapath;
 use channel::Channel;
 use io::{Io, Timer};
-use topology::Topology;
-
-/// A moment, as the time since any fixed start. It never goes backwards.
-type Time = Duration;
-
-const fn ms(millis: u64) -> Duration {
-    Duration::from_millis(millis)
-}
+use switches::Switches;
+use time::Time;
 
 /// Every connection and switch of one flowproof process.
 ///
@@ -55,29 +57,19 @@ const fn ms(millis: u64) -> Duration {
 pub struct Proxy {
     settings: Settings,
     io: Io,
-    topology: Topology,
-    datapaths: BTreeMap<Dpid, Datapath>,
-    references: BTreeMap<Dpid, Arc<Reference>>,
+    switches: Switches,
 }
 
 impl Proxy {
     /// `key` signs the probes, and must be secret for them to be unforgeable.
     pub fn new(settings: Settings, key: [u8; 16]) -> Self {
-        let topology = Topology::new(&settings);
-        Proxy {
-            settings,
-            io: Io::new(key),
-            topology,
-            datapaths: BTreeMap::new(),
-            references: BTreeMap::new(),
-        }
+        Proxy { io: Io::new(key), switches: Switches::new(settings.clone()), settings }
     }
 
     /// Starts a channel between a switch and the controller of listener number `controller`.
     pub fn open(&mut self, controller: usize, now: Time) -> ChannelId {
         self.io.advance(now);
-        let id = ChannelId(self.io.serial());
-        self.io.channels.insert(id, Channel::new(id, controller, now));
+        let id = self.io.open_channel(controller);
         self.io.wake(Timer::Channel(id), now + self.settings.limits.handshake);
         id
     }
@@ -85,7 +77,7 @@ impl Proxy {
     /// Takes the next bytes of one side's stream, split anywhere.
     pub fn handle_bytes(&mut self, channel: ChannelId, from: Side, bytes: &[u8], now: Time) {
         self.io.advance(now);
-        self.receive(channel, from, bytes);
+        relay::receive(channel, from, bytes, &self.settings, &mut self.switches, &mut self.io);
         self.run_timers();
     }
 
@@ -100,7 +92,7 @@ impl Proxy {
         start: usize,
         now: Time,
     ) -> &'a [u8] {
-        let ready = self.pass_in_place(channel, from, buffer, start);
+        let ready = relay::pass_in_place(channel, from, buffer, start, &self.settings, &mut self.io);
         self.handle_bytes(channel, from, &buffer[ready.end..], now);
         &buffer[ready]
     }
@@ -108,17 +100,13 @@ impl Proxy {
     /// One side has ended or failed.
     pub fn handle_close(&mut self, channel: ChannelId, from: Side, now: Time) {
         self.io.advance(now);
-        self.wind_up(channel, from == Side::Controller);
+        relay::close(channel, from == Side::Controller, &self.settings, &mut self.switches, &mut self.io);
         self.run_timers();
     }
 
     pub fn handle_report(&mut self, report: Report, now: Time) {
         self.io.advance(now);
-        // Reports come in runs, and one turn for the switch does for them all.
-        let dpid = report.dpid();
-        if self.consult(dpid, |switch, cx| switch.handle_report(report, cx)).is_some() {
-            self.io.wake(Timer::Switch(dpid), self.io.now);
-        }
+        self.switches.handle_report(report, &mut self.io);
         self.run_timers();
     }
 
@@ -138,20 +126,15 @@ impl Proxy {
     /// Sets or drops the ruleset that a switch's shadow should be equivalent to.
     pub fn set_reference(&mut self, dpid: Dpid, reference: Option<Arc<Reference>>, now: Time) {
         self.io.advance(now);
-        match &reference {
-            Some(reference) => self.references.insert(dpid, Arc::clone(reference)),
-            None => self.references.remove(&dpid),
-        };
-        self.with_switch(dpid, |switch, cx| switch.set_reference(reference, cx));
+        self.switches.set_reference(dpid, reference, &mut self.io);
         self.run_timers();
     }
 
     /// Takes our rules out of every switch, and then closes every channel.
     pub fn shut_down(&mut self, now: Time) {
         self.io.advance(now);
-        self.io.stopping = true;
-        for id in self.io.channels.keys().copied().collect::<Vec<_>>() {
-            self.wind_up(id, true);
+        for id in self.io.stop() {
+            relay::close(id, true, &self.settings, &mut self.switches, &mut self.io);
         }
         self.run_timers();
     }
@@ -159,9 +142,8 @@ impl Proxy {
     /// Forgets a channel whose sockets are closed.
     pub fn remove(&mut self, channel: ChannelId, now: Time) {
         self.io.advance(now);
-        self.detach(channel);
-        self.io.channels.remove(&channel);
-        self.io.cancel(Timer::Channel(channel));
+        self.switches.detach(channel, &mut self.io);
+        self.io.remove_channel(channel);
         self.run_timers();
     }
 
@@ -172,30 +154,25 @@ impl Proxy {
 
     /// Swaps the bytes waiting for one side into an empty buffer.
     pub fn take_output(&mut self, channel: ChannelId, to: Side, buffer: &mut Vec<u8>) {
-        let Some(state) = self.io.channels.get_mut(&channel) else { return };
-        let was_full = state.is_full(to);
-        std::mem::swap(state.output(to), buffer);
-        if was_full {
-            self.io.channel(channel);
-        }
+        self.io.take_output(channel, to, buffer);
     }
 
     /// Whether there is room for more from one side.
     pub fn wants_input(&self, channel: ChannelId, from: Side) -> bool {
-        self.io.channels.get(&channel).is_some_and(|state| state.wants_input(from, &self.settings.limits))
+        self.io.channel(channel).is_some_and(|state| state.wants_input(from, &self.settings.limits))
     }
 
     /// Whether the channel is over, apart from writing what is left.
     pub fn is_closing(&self, channel: ChannelId) -> bool {
-        self.io.channels.get(&channel).is_none_or(Channel::is_closing)
+        self.io.channel(channel).is_none_or(Channel::is_closing)
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {
-        self.io.events.pop_front()
+        self.io.poll_event()
     }
 
     pub fn poll_job(&mut self) -> Option<Job> {
-        self.io.jobs.pop_front()
+        self.io.poll_job()
     }
 
     pub fn poll_timeout(&self) -> Option<Time> {
@@ -203,35 +180,29 @@ impl Proxy {
     }
 
     pub fn channel_count(&self) -> usize {
-        self.io.channels.len()
+        self.io.channel_count()
     }
 
     pub fn status(&self, now: Time) -> Status {
-        let switches = self.datapaths.iter().map(|(&dpid, datapath)| SwitchStatus {
-            dpid,
-            connections: datapath.connections(),
-            colour: self.topology.colour(dpid),
-            ..datapath.status(now)
-        });
-        Status { switches: switches.collect(), links: self.topology.links() }
+        self.switches.status(now)
     }
 
     /// A switch's rules in no particular order, each with its evidence.
     pub fn rules(&self, dpid: Dpid, now: Time) -> Option<Vec<RuleStatus>> {
-        Some(self.datapaths.get(&dpid)?.switch()?.rules(now))
+        Some(self.switches.verifier(dpid)?.rules(now))
     }
 
     /// What the controller has told a switch.
     pub fn shadow(&self, dpid: Dpid) -> Option<&Ruleset> {
-        self.datapaths.get(&dpid)?.switch()?.shadow()
+        self.switches.verifier(dpid)?.shadow()
     }
 
     fn run_timers(&mut self) {
         while let Some(timer) = self.io.poll_woken() {
             match timer {
-                Timer::Channel(id) => self.tend_channel(id),
-                Timer::Switch(dpid) => self.tend_datapath(dpid),
-                Timer::Node(dpid) => self.tend_node(dpid),
+                Timer::Channel(id) => relay::tend(id, &self.settings, &mut self.switches, &mut self.io),
+                Timer::Switch(dpid) => self.switches.tend(dpid, &mut self.io),
+                Timer::Node(dpid) => self.switches.tend_node(dpid, &mut self.io),
             }
         }
     }

@@ -9,33 +9,27 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::drift::{Comparison, Outcome};
+use super::drift::{Compared, Comparison};
+use super::ids::{QueryId, VerifierId};
 use super::subject::{Packed, Subject, Version};
 use crate::model::{Dpid, Rule};
-use crate::probe::{Engine, NoProbe, Question, Site};
+use crate::probe::{Engine, NoProbe, Query, Surroundings};
 
-/// How much is done in one turn, so that a question never waits long behind other work.
+/// How much is done in one turn, so that a query never waits long behind other work.
 const CHANGES_A_TURN: usize = 128;
 const PLANS_A_TURN: usize = 8;
-/// One turn in this many goes to plans, however busy the switches are with changes and questions.
+/// One turn in this many goes to plans, however busy the switches are with changes and queries.
 const PLANS_EVERY: u64 = 16;
-
-/// One spell of verification of one switch.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(super) struct Client {
-    pub dpid: Dpid,
-    pub serial: u64,
-}
 
 pub(super) enum Task {
     Update {
-        site: Option<Site>,
+        surroundings: Option<Surroundings>,
         versions: Vec<(Subject, Version)>,
     },
-    /// With `or_count`, a rule whose counter should be made to rise if there is no answer.
-    Ask {
-        number: u64,
-        question: Question,
+    /// If the query has no answer, a counter probe for the rule `or_count` is looked for instead.
+    Answer {
+        id: QueryId,
+        query: Query,
         or_count: Option<Arc<Rule>>,
     },
 }
@@ -50,7 +44,7 @@ pub(super) enum Work {
 
 /// Work for a [`Planner`].
 pub struct Job {
-    pub(super) client: Client,
+    pub(super) verifier: VerifierId,
     pub(super) work: Work,
 }
 
@@ -74,24 +68,24 @@ pub(super) enum News {
     Working,
     Updated,
     Answer {
-        number: u64,
+        id: QueryId,
         probe: Option<Packed>,
         counter: Option<Packed>,
     },
     Plans(Vec<Planned>),
-    Compared(Outcome),
+    Compared(Compared),
     Panicked,
 }
 
 /// A result for [`Proxy::handle_report`](super::Proxy::handle_report).
 pub struct Report {
-    pub(super) client: Client,
+    pub(super) verifier: VerifierId,
     pub(super) news: News,
 }
 
 impl Report {
     pub(super) fn dpid(&self) -> Dpid {
-        self.client.dpid
+        self.verifier.dpid
     }
 }
 
@@ -105,10 +99,10 @@ struct Desk {
 /// Does [`Job`]s a little at a time, taking the switches in turn.
 #[derive(Default)]
 pub struct Planner {
-    desks: FxHashMap<Client, Desk>,
-    with_tasks: VecDeque<Client>,
-    planning: VecDeque<Client>,
-    comparisons: VecDeque<(Client, Comparison)>,
+    desks: FxHashMap<VerifierId, Desk>,
+    with_tasks: VecDeque<VerifierId>,
+    planning: VecDeque<VerifierId>,
+    comparisons: VecDeque<(VerifierId, Comparison)>,
     turns: u64,
 }
 
@@ -116,17 +110,21 @@ impl Planner {
     pub fn handle_job(&mut self, job: Job) {
         let task = match job.work {
             Work::Forget => {
-                self.desks.remove(&job.client);
+                self.desks.remove(&job.verifier);
                 return;
             }
             Work::Free(remains) => return drop(remains),
-            Work::Compare(comparison) => return self.comparisons.push_back((job.client, comparison)),
+            Work::Compare(comparison) => return self.comparisons.push_back((job.verifier, comparison)),
             Work::Engine(task) => task,
         };
-        let new = || Desk { engine: Engine::live(Site::default()), tasks: VecDeque::new(), planning: false };
-        let desk = self.desks.entry(job.client).or_insert_with(new);
+        let new = || Desk {
+            engine: Engine::live(Surroundings::default()),
+            tasks: VecDeque::new(),
+            planning: false,
+        };
+        let desk = self.desks.entry(job.verifier).or_insert_with(new);
         if desk.tasks.is_empty() {
-            self.with_tasks.push_back(job.client);
+            self.with_tasks.push_back(job.verifier);
         }
         desk.tasks.push_back(task);
     }
@@ -138,33 +136,33 @@ impl Planner {
 
     /// The same, calling `pause` between the steps of the turn.
     pub fn poll_report_pausing(&mut self, pause: &mut dyn FnMut()) -> Option<Report> {
-        if let Some((client, comparison)) = self.comparisons.pop_front() {
+        if let Some((verifier, comparison)) = self.comparisons.pop_front() {
             let news =
                 catch_unwind(AssertUnwindSafe(|| comparison.run())).map_or(News::Panicked, News::Compared);
-            return Some(Report { client, news });
+            return Some(Report { verifier, news });
         }
         loop {
             self.turns += 1;
             let plans = self.with_tasks.is_empty()
                 || self.turns.is_multiple_of(PLANS_EVERY) && !self.planning.is_empty();
-            let client = if plans { self.planning.pop_front() } else { self.with_tasks.pop_front() }?;
-            let Some(desk) = self.desks.get_mut(&client) else { continue };
+            let verifier = if plans { self.planning.pop_front() } else { self.with_tasks.pop_front() }?;
+            let Some(desk) = self.desks.get_mut(&verifier) else { continue };
             let Ok(news) =
                 catch_unwind(AssertUnwindSafe(|| if plans { desk.plan(pause) } else { desk.work(pause) }))
             else {
-                self.desks.remove(&client);
-                return Some(Report { client, news: News::Panicked });
+                self.desks.remove(&verifier);
+                return Some(Report { verifier, news: News::Panicked });
             };
             if plans {
                 desk.planning = false;
             } else if !desk.tasks.is_empty() {
-                self.with_tasks.push_back(client);
+                self.with_tasks.push_back(verifier);
             }
             let Some(news) = news else { continue };
             if !std::mem::replace(&mut desk.planning, true) {
-                self.planning.push_back(client);
+                self.planning.push_back(verifier);
             }
-            return Some(Report { client, news });
+            return Some(Report { verifier, news });
         }
     }
 }
@@ -172,9 +170,9 @@ impl Planner {
 impl Desk {
     fn work(&mut self, pause: &mut dyn FnMut()) -> Option<News> {
         Some(match self.tasks.pop_front()? {
-            Task::Update { site, mut versions } => {
-                if let Some(site) = site {
-                    self.engine.set_site(site);
+            Task::Update { surroundings, mut versions } => {
+                if let Some(surroundings) = surroundings {
+                    self.engine.set_surroundings(surroundings);
                 }
                 for (subject, version) in versions.drain(versions.len().saturating_sub(CHANGES_A_TURN)..) {
                     self.engine.apply(&subject.change_in(self.engine.rules(), &version));
@@ -183,16 +181,15 @@ impl Desk {
                 if versions.is_empty() {
                     return Some(News::Updated);
                 }
-                self.tasks.push_front(Task::Update { site: None, versions });
+                self.tasks.push_front(Task::Update { surroundings: None, versions });
                 News::Working
             }
-            Task::Ask { number, question, or_count } => {
-                let probe = self.engine.ask(&question).ok().as_ref().map(Packed::new);
+            // A query settles nothing: the rule is still planned for monitoring in its turn.
+            Task::Answer { id, query, or_count } => {
+                let probe = self.engine.answer(&query).ok().as_ref().map(Packed::new);
                 let counter =
-                    or_count.filter(|rule| probe.is_none() && self.engine.rules().get(rule).is_some());
-                let counter =
-                    counter.and_then(|rule| self.engine.plan(&rule).counter).as_ref().map(Packed::new);
-                News::Answer { number, probe, counter }
+                    or_count.filter(|_| probe.is_none()).and_then(|rule| self.engine.counter_probe(&rule));
+                News::Answer { id, probe, counter: counter.as_ref().map(Packed::new) }
             }
         })
     }
@@ -212,5 +209,43 @@ impl Desk {
             });
         }
         (!plans.is_empty()).then_some(News::Plans(plans))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::formats::ofctl::parse_rule;
+    use crate::model::{Change, Field, Match, PortNo};
+    use crate::probe::Port;
+    use crate::proxy::ids::Serials;
+
+    #[test]
+    fn a_rule_whose_counter_probe_was_asked_for_is_still_planned() {
+        let (mut planner, mut serials) = (Planner::default(), Serials::default());
+        let verifier = serials.verifier(Dpid(1));
+        let rule = Arc::new(parse_rule("priority=9,ip,nw_dst=10.0.0.1,actions=output:1").unwrap());
+        let surroundings = Surroundings {
+            ports: [(PortNo(1), Port { live: true, ..Port::default() })].into(),
+            tags: vec![Match::any().with(Field::EthSrc, 2u8)],
+            ..Surroundings::default()
+        };
+        let versions = vec![(Subject::of(&rule), Version::Rule(Arc::clone(&rule)))];
+        let query = Query { alternative: vec![Change::removed(Arc::clone(&rule))], ..Query::default() };
+        for task in [
+            Task::Update { surroundings: Some(surroundings), versions },
+            Task::Answer { id: serials.query(), query, or_count: Some(rule) },
+        ] {
+            planner.handle_job(Job { verifier, work: Work::Engine(task) });
+        }
+
+        let news: Vec<News> =
+            std::iter::from_fn(|| planner.poll_report()).map(|report| report.news).collect();
+        let [News::Updated, News::Answer { probe: None, counter: Some(asked), .. }, News::Plans(plans)] =
+            &news[..]
+        else {
+            panic!("expected an update, an answer with a counter probe, and a plan");
+        };
+        assert_eq!(plans[0].counter.as_ref(), Some(asked));
     }
 }

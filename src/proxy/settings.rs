@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::End;
+use super::ids::End;
 use crate::model::PortNo;
 use crate::probe::Leak;
 

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Drift, End, Evidence, Fault};
+use super::event::{Drift, Evidence, Fault};
+use super::ids::End;
 use crate::model::{Dpid, Rule};
 
 #[derive(Clone, Debug, Default)]
@@ -54,14 +55,14 @@ pub struct RuleStatus {
 /// Totals since the switch connected.
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
-    /// Probes and their controls.
+    /// Probes and path checks.
     pub probes_sent: u64,
     /// Copies of them that came back.
     pub probes_seen: u64,
     /// Those that should have come back and did not, with no fault to explain it.
     pub probes_lost: u64,
     pub readbacks: u64,
-    /// Faults raised, in the order of [`FaultKind::ALL`](super::FaultKind::ALL).
+    /// Faults raised, in the order of [`FaultKind::ALL`](super::event::FaultKind::ALL).
     pub faults: [u64; 4],
     pub repairs: u64,
     pub barriers_unconfirmed: u64,

@@ -1,7 +1,7 @@
 //! The reserved values that mark probes, and the rules and frames of ours that use them.
 
-use super::Tags;
 use super::marker::MARKER_LEN;
+use super::settings::Tags;
 use crate::model::{
     Action, Field, Header, Instructions, Match, PortNo, Rule, TableId, VLAN_PRESENT, ethertype,
 };
@@ -19,6 +19,8 @@ const LINK_LOCAL: u64 = 0x0180_c200_000e;
 pub const EXPERIMENTAL_ETHERTYPE: u16 = 0x88b5;
 /// The sentinel writes its serial number under this unicast prefix.
 const SERIAL_PREFIX: u64 = 0x0246 << 32;
+/// The sentinel's probes vary their destination under this one.
+const UNCACHED_PREFIX: u64 = 0x0646_5052_0000;
 
 /// The source addresses at the top of the MAC block.
 #[derive(Clone, Copy)]
@@ -179,10 +181,27 @@ impl Tags {
 
     /// An LLDP frame with a lifetime of zero, so that no agent remembers it.
     pub(super) fn lldp(&self, source: Source, marker: [u8; MARKER_LEN]) -> Vec<u8> {
+        self.frame(LINK_LOCAL, source, ethertype::LLDP, marker)
+    }
+
+    /// The sentinel's probe. With a `variant`, it has a destination that no recent one had, so that the switch
+    /// cannot answer it from its flow cache.
+    pub(super) fn sentinel_probe(
+        &self,
+        kind: u16,
+        variant: Option<u16>,
+        marker: [u8; MARKER_LEN],
+    ) -> Vec<u8> {
+        let destination = variant.map_or(LINK_LOCAL, |variant| UNCACHED_PREFIX | u64::from(variant));
+        self.frame(destination, Source::Sentinel, kind, marker)
+    }
+
+    /// A frame with the body of an LLDP message, which holds the marker.
+    fn frame(&self, destination: u64, source: Source, kind: u16, marker: [u8; MARKER_LEN]) -> Vec<u8> {
         let mut frame = Vec::with_capacity(64);
-        frame.extend(&LINK_LOCAL.to_be_bytes()[2..]);
+        frame.extend(&destination.to_be_bytes()[2..]);
         frame.extend(&self.source(source).to_be_bytes()[10..]);
-        frame.extend(ethertype::LLDP.to_be_bytes());
+        frame.extend(kind.to_be_bytes());
         frame.extend(b"\x02\x0a\x07flowproof\x04\x06\x07probe\x06\x02\0\0\xfe\x14");
         frame.extend(&EXPERIMENTER.to_be_bytes()[1..]);
         frame.push(1);

@@ -43,6 +43,26 @@ impl Kind {
     pub const METER_MOD: Kind = Kind(29);
 }
 
+/// What a stream's first bytes look like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Opening {
+    /// OpenFlow of some version, or too little to tell.
+    Plausible,
+    Tls,
+    Other,
+}
+
+impl Opening {
+    pub fn of(stream: &[u8]) -> Opening {
+        const TLS_HANDSHAKE: u8 = 0x16;
+        match *stream {
+            [TLS_HANDSHAKE, 3, ..] => Opening::Tls,
+            [version, ..] if version == 0 || version > TLS_HANDSHAKE => Opening::Other,
+            _ => Opening::Plausible,
+        }
+    }
+}
+
 /// The bytes of exactly one message, of any version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame<'a>(&'a [u8]);
@@ -57,6 +77,15 @@ impl<'a> Frame<'a> {
             ..HEADER_LEN => Err(Error { offset: 2, problem: "a message's length is under 8" }),
             len => Ok(stream.get(..len).map(Frame)),
         }
+    }
+
+    /// How many more bytes an incomplete message needs, or needs at least while its length is not yet known.
+    pub(crate) fn missing(start: &[u8]) -> usize {
+        let length = match *start {
+            [_, _, high, low, ..] => u16::from_be_bytes([high, low]).into(),
+            _ => HEADER_LEN / 2,
+        };
+        length.saturating_sub(start.len())
     }
 
     /// The whole messages at the start of a stream.

@@ -11,11 +11,13 @@ mod frame;
 mod message;
 mod multipart;
 mod oxm;
+pub(crate) mod patch;
 mod session;
 mod table;
 mod traffic;
 
 pub use cursor::Error;
+pub(crate) use frame::Opening;
 pub use frame::{Frame, HEADER_LEN, Kind, MAX_LEN, VERSION, set_xid};
 pub use message::Message;
 pub use multipart::{

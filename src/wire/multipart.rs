@@ -132,6 +132,8 @@ pub struct FlowStats {
 
 impl FlowStats {
     const LEAST: usize = 56;
+    /// The value of a counter that the switch does not keep.
+    pub(crate) const NOT_COUNTED: u64 = u64::MAX;
 
     /// An entry's cookie, packets and bytes, without the cost of parsing the rest.
     pub fn peek(entry: &[u8]) -> Result<(u64, u64, u64)> {

@@ -74,6 +74,8 @@ pub struct ErrorMsg {
 impl ErrorMsg {
     /// The type and code with which a switch refuses a slave's request.
     pub const IS_SLAVE: (u16, u16) = (error_type::BAD_REQUEST, 10);
+    /// The type and code with which it refuses a rule that it has no room for.
+    pub(crate) const TABLE_FULL: (u16, u16) = (error_type::FLOW_MOD_FAILED, 1);
 
     /// An error that quotes the start of the request.
     pub fn about(request: &[u8], kind: u16, code: u16) -> Self {

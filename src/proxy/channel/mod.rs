@@ -1,181 +1,119 @@
-//! One switch connection and its controller connection: buffers, xids and what each side has agreed.
+//! One switch connection and its controller connection.
+//!
+//! | Part | It owns |
+//! |---|---|
+//! | `phase` | How far the channel is between its hellos and its end. |
+//! | `session` | What the peers have agreed: who the switch is, the role, the asynchronous messages. |
+//! | `xid` | The original xid and purpose of each request that may yet be answered. |
+//! | `fences` | How far the switch has got, as shown by its replies to barriers. |
+//! | `barriers` | The controller's barriers whose replies are held. |
+//! | `held` | The controller's messages that wait behind those. |
 
+mod barriers;
+mod fences;
+mod held;
+mod phase;
+mod session;
 mod xid;
 
-use std::collections::VecDeque;
+pub use barriers::{Barrier, Fate, Standing};
+pub use phase::{Phase, Side};
+pub use session::Session;
+pub use xid::{Own, Purpose, Sent, XidPosition};
 
-use rustc_hash::FxHashMap;
-pub use xid::{Own, Purpose, Sent, Xids};
-
-use super::{Limits, Time};
+use super::ids::Seq;
+use super::settings::{Limits, Settings};
+use super::time::Time;
 use crate::model::{Dpid, Xid};
-use crate::wire::{Aggregate, AsyncConfig, Features, Frame, Hello, Message, PacketInReason, Role, set_xid};
+use crate::wire::{Frame, Message, set_xid};
+use barriers::Barriers;
+use fences::Fences;
+use held::Held;
+use xid::Xids;
 
 /// Past this many bytes waiting for one side, the other side is not read.
 const OUTPUT_LIMIT: usize = 1 << 20;
+/// Past this many, that side itself is not read either, since its own messages can make us write to it.
+const OWN_OUTPUT_LIMIT: usize = 32 * OUTPUT_LIMIT;
 /// Past this many, a switch is too far behind for a probe to be worth sending.
-const BACKLOG: usize = 256 << 10;
-/// The most barriers remembered for a switch that answers none.
-const FENCES: usize = 1 << 16;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ChannelId(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Side {
-    Switch,
-    Controller,
-}
-
-impl Side {
-    #[must_use]
-    pub fn other(self) -> Side {
-        if self == Side::Switch { Side::Controller } else { Side::Switch }
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Phase {
-    /// The hellos seen so far, by side.
-    Greeting([Option<Hello>; 2]),
-    Relaying,
-    /// Another version of OpenFlow: bytes pass as they are.
-    Foreign,
-    /// Probes in flight are landing. Our rules come out of the switch at this time.
-    Draining(Time),
-    /// Our rules are being removed. The channel closes when the switch says so, or at this time.
-    Leaving(Time),
-    Closing,
-}
-
-/// A barrier on its way to the switch, ours or the controller's.
-#[derive(Clone, Copy, Debug)]
-pub struct Fence {
-    pub xid: Xid,
-    /// The last change sent before it.
-    pub through: u64,
-    /// The xid map's position when it was sent.
-    pub position: u64,
-}
-
-/// A controller's barrier whose reply waits for confirmation.
-#[derive(Clone, Debug)]
-pub struct Barrier {
-    pub xid: Xid,
-    pub original: Xid,
-    /// It vouches for the changes numbered after `after`, up to `through`.
-    pub after: u64,
-    pub through: u64,
-    pub since: Time,
-    /// The switch's reply, with its xid restored.
-    pub reply: Option<Vec<u8>>,
-    /// Whether the switch may still owe an answer to something before it.
-    pub owed: bool,
-    pub confirmed: Option<Time>,
-    /// Whether its deadline has passed and been logged.
-    pub overdue: bool,
-}
+const BACKED_UP: usize = 256 << 10;
 
 pub struct Channel {
-    pub id: ChannelId,
-    /// The listener that it came in on.
-    pub controller: usize,
-    pub opened: Time,
-    pub phase: Phase,
-    /// Whether the proxy's caller has yet to look at it.
-    pub changed: bool,
-    /// The start of an incomplete message, by side.
-    pub partial: [Vec<u8>; 2],
+    listener: usize,
+    phase: Phase,
+    /// By side: the start of an incomplete message from it, and the bytes waiting for it.
+    partial: [Vec<u8>; 2],
     output: [Vec<u8>; 2],
-
-    pub dpid: Option<Dpid>,
-    pub features: Features,
-    /// When the switch was first asked for its features, by the controller or by us.
-    pub asked: Option<Time>,
-    pub role: Role,
-    /// Whether a role request may have changed the role without our knowing yet.
-    pub role_in_doubt: bool,
-    /// The asynchronous configuration that the controller last asked for.
-    pub wanted: AsyncConfig,
-    /// Whether the switch has been seen to cut a PacketIn short.
-    pub truncates: bool,
-
-    pub xids: Xids,
-    /// The original and mapped xid of a multipart request that has more parts to come.
-    pub continuing: Option<(Xid, Xid)>,
-    /// Whether errors may come long after their request, as they do when a bundle is committed.
-    pub late_errors: bool,
-    pub sums: FxHashMap<Xid, Aggregate>,
-
-    pub fences: VecDeque<Fence>,
-    /// When the last was sent.
-    pub fenced_at: Time,
-    /// The last change sent on this channel, and when the first since the last fence was.
-    pub last_change: u64,
-    pub unfenced_since: Option<Time>,
-    /// The xid map's position at the last fence sent, at the last one answered, and after the last message
-    /// whose fate only the switch can tell.
-    pub fenced: u64,
-    pub answered: u64,
-    pub owed: u64,
-
-    pub barriers: VecDeque<Barrier>,
-    /// The last change that one of the controller's barriers covered.
-    pub covered: u64,
-    /// Whether the switch left a barrier unanswered. Nothing waits behind barriers until it answers one.
-    pub mute: bool,
-    /// The controller's messages that are waiting, from `held_from` on.
-    pub held: Vec<u8>,
-    pub held_from: usize,
-    /// The last of the proxy's turns in which some were released, and how many bytes those were.
-    pub released: (u64, usize),
+    session: Session,
+    xids: Xids,
+    fences: Fences,
+    barriers: Barriers,
+    held: Held,
 }
 
 impl Channel {
-    pub fn new(id: ChannelId, controller: usize, now: Time) -> Self {
+    pub fn new(listener: usize, now: Time) -> Self {
         Channel {
-            id,
-            controller,
-            opened: now,
-            phase: Phase::Greeting([None; 2]),
-            changed: false,
+            listener,
+            phase: Phase::Greeting { hellos: [None; 2], since: now },
             partial: Default::default(),
             output: Default::default(),
-            dpid: None,
-            features: Features::default(),
-            asked: None,
-            role: Role::EQUAL,
-            role_in_doubt: false,
-            wanted: AsyncConfig::default(),
-            truncates: false,
+            session: Session::default(),
             xids: Xids::default(),
-            continuing: None,
-            late_errors: false,
-            sums: FxHashMap::default(),
-            fences: VecDeque::new(),
-            fenced_at: now,
-            last_change: 0,
-            unfenced_since: None,
-            fenced: 0,
-            answered: 0,
-            owed: 0,
-            barriers: VecDeque::new(),
-            covered: 0,
-            mute: false,
-            held: Vec::new(),
-            held_from: 0,
-            released: (0, 0),
+            fences: Fences::new(now),
+            barriers: Barriers::default(),
+            held: Held::default(),
         }
+    }
+
+    /// The number of the listener that it came in on.
+    pub fn listener(&self) -> usize {
+        self.listener
+    }
+
+    pub fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub fn set_phase(&mut self, phase: Phase) {
+        self.phase = phase;
+    }
+
+    pub fn is_closing(&self) -> bool {
+        self.phase == Phase::Closing
+    }
+
+    pub fn dpid(&self) -> Option<Dpid> {
+        self.session.features().map(|features| features.dpid)
+    }
+
+    pub fn session(&self) -> &Session {
+        &self.session
+    }
+
+    pub fn session_mut(&mut self) -> &mut Session {
+        &mut self.session
+    }
+
+    pub fn xids(&mut self) -> &mut Xids {
+        &mut self.xids
+    }
+
+    pub fn barriers(&mut self) -> &mut Barriers {
+        &mut self.barriers
+    }
+
+    pub fn held(&mut self) -> &mut Held {
+        &mut self.held
+    }
+
+    pub fn partial(&mut self, from: Side) -> &mut Vec<u8> {
+        &mut self.partial[from as usize]
     }
 
     #[inline]
     pub fn output(&mut self, to: Side) -> &mut Vec<u8> {
         &mut self.output[to as usize]
-    }
-
-    /// Whether the controller would get the PacketIns of output actions, had we not asked for them.
-    pub fn wants_action_packet_ins(&self) -> bool {
-        self.role == Role::SLAVE || self.wanted.wants_packet_in(self.role, PacketInReason::ACTION)
     }
 
     /// Passes on a message under another xid, and returns the copy for any further change.
@@ -188,10 +126,10 @@ impl Channel {
         &mut output[start..]
     }
 
-    /// Passes on one of the controller's requests.
+    /// Passes on one of the controller's requests, and returns its new xid and the copy.
     #[inline]
     pub fn forward_request(&mut self, frame: Frame<'_>, purpose: Purpose) -> (Xid, &mut [u8]) {
-        let xid = self.xids.map(frame.xid(), purpose);
+        let xid = self.xids.map_request(frame, purpose);
         (xid, self.forward(Side::Switch, frame.bytes(), xid))
     }
 
@@ -201,37 +139,77 @@ impl Channel {
         xid
     }
 
-    pub fn note_change(&mut self, seq: u64, now: Time) {
-        self.last_change = seq;
-        self.unfenced_since.get_or_insert(now);
-    }
-
-    /// Notes that only the switch can tell the fate of a change, which came at `position` in the xid map.
-    pub fn note_owed(&mut self, seq: u64, position: u64) {
-        self.owed = self.owed.max(position);
-        let behind = self.barriers.iter_mut().rev().take_while(|barrier| seq <= barrier.through);
-        behind.for_each(|barrier| barrier.owed |= position > self.answered);
-    }
-
-    /// Notes a barrier that has just been sent to the switch.
-    pub fn note_fence(&mut self, xid: Xid, now: Time) {
-        if self.fences.len() == FENCES {
-            self.fences.pop_front();
+    /// Asks the switch who it is, unless that has been asked, and returns when it was.
+    pub fn identify(&mut self, now: Time) -> Time {
+        if self.session.asked().is_none() {
+            self.send_own(Own::Identify, &Message::FeaturesRequest);
         }
-        (self.fenced, self.fenced_at) = (self.xids.position(), now);
-        self.unfenced_since = None;
-        self.fences.push_back(Fence { xid, through: self.last_change, position: self.fenced });
+        self.session.note_asked(now)
     }
 
-    /// Notes a barrier's reply, and returns the last change that the switch has now dealt with.
-    pub fn pass_fence(&mut self, xid: Xid) -> Option<u64> {
-        let at = self.fences.iter().position(|fence| fence.xid == xid)?;
-        let fence = self.fences.drain(..=at).next_back()?;
-        self.answered = fence.position;
-        self.mute = false;
-        // Switches that break the barrier's promise answer a little late, so a margin is kept.
-        self.xids.forget_before(fence.position.saturating_sub(if self.late_errors { 1 << 18 } else { 512 }));
-        Some(fence.through)
+    /// Notes that a change to the tables has just been sent.
+    pub fn note_change(&mut self, seq: Seq, now: Time) {
+        self.fences.note_change(seq, now);
+    }
+
+    /// Notes that the switch may answer the last request, so that no barrier after it may be answered early.
+    #[inline]
+    pub fn await_last_request(&mut self) {
+        self.fences.await_answer(self.xids.position());
+    }
+
+    /// The same for an earlier change, which has turned out to be one that no probe can confirm.
+    pub fn await_change(&mut self, seq: Seq, position: XidPosition) {
+        self.fences.await_answer(position);
+        if !self.fences.has_passed(position) {
+            self.barriers.await_switch_from(seq);
+        }
+    }
+
+    /// Passes on one of the controller's barriers. If its reply is to be held, this returns the last change that
+    /// the reply waits for. One with nothing to wait for is not held.
+    pub fn forward_barrier(&mut self, frame: Frame<'_>, may_hold: bool, now: Time) -> Option<Seq> {
+        let awaits_switch = self.fences.awaits_answer();
+        let (xid, _) = self.forward_request(frame, Purpose::Plain);
+        let through = self.fences.note_sent(xid, self.xids.position(), now);
+        if may_hold && self.barriers.hold(xid, frame.xid(), through, awaits_switch, now) {
+            return Some(through);
+        }
+        self.await_last_request();
+        None
+    }
+
+    /// When we should send a barrier of our own, if the controller sends none.
+    pub fn fence_due(&self, settings: &Settings) -> Option<Time> {
+        self.fences.due(self.xids.position(), settings.barriers.acknowledge_rules)
+    }
+
+    pub fn send_fence(&mut self, now: Time) {
+        let xid = self.send_own(Own::Fence, &Message::BarrierRequest);
+        self.fences.note_sent(xid, self.xids.position(), now);
+    }
+
+    /// Notes the reply to any barrier, and returns the last change that the switch has now dealt with.
+    pub fn pass_fence(&mut self, xid: Xid) -> Option<Seq> {
+        let (through, position) = self.fences.note_reply(xid)?;
+        self.barriers.set_mute(false);
+        self.xids.forget_answered(position);
+        Some(through)
+    }
+
+    /// Whether a barrier keeps the controller's further messages back.
+    pub fn is_blocked(&self, settings: &Settings) -> bool {
+        self.barriers.block(settings)
+    }
+
+    /// Whether the controller's next message has to wait, behind a barrier or behind others that are waiting.
+    pub fn must_wait(&self, settings: &Settings) -> bool {
+        !self.held.is_empty() || self.is_blocked(settings)
+    }
+
+    /// Whether any barrier or message is waiting for verification.
+    pub fn is_waiting(&self) -> bool {
+        !self.barriers.is_empty() || !self.held.is_empty()
     }
 
     pub fn is_full(&self, to: Side) -> bool {
@@ -239,24 +217,46 @@ impl Channel {
     }
 
     pub fn is_backed_up(&self) -> bool {
-        self.output[Side::Switch as usize].len() >= BACKLOG
+        self.output[Side::Switch as usize].len() >= BACKED_UP
     }
 
     pub fn wants_input(&self, from: Side, limits: &Limits) -> bool {
-        // Either side's messages can make us write to both.
         !self.is_closing()
             && !self.is_full(from.other())
-            && self.output[from as usize].len() < 32 * OUTPUT_LIMIT
-            && (from == Side::Switch || self.held.len() - self.held_from < limits.held_bytes as usize)
+            && self.output[from as usize].len() < OWN_OUTPUT_LIMIT
+            && (from == Side::Switch || self.held.len() < limits.held_bytes as usize)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::proxy::ids::Serials;
+
+    fn barrier(channel: &mut Channel) -> Option<Seq> {
+        let bytes = Message::BarrierRequest.to_bytes(Xid(7));
+        channel.forward_barrier(Frame::all(&bytes).next().unwrap(), true, Time::ZERO)
     }
 
-    pub fn is_closing(&self) -> bool {
-        self.phase == Phase::Closing
+    #[test]
+    fn a_barrier_is_held_only_behind_a_change_and_then_holds_what_follows() {
+        let (mut channel, settings) = (Channel::new(0, Time::ZERO), Settings::default());
+        assert_eq!(barrier(&mut channel), None);
+        assert!(!channel.must_wait(&settings));
+
+        let seq = Serials::default().seq();
+        channel.note_change(seq, Time::ZERO);
+        assert_eq!(barrier(&mut channel), Some(seq));
+        assert!(channel.must_wait(&settings));
+        assert_eq!(Frame::all(channel.output(Side::Switch)).count(), 2);
     }
 
-    /// Whether messages of ours may change the switch through this channel. In a handover, the old master may
-    /// hear that it has lost its place before the new one hears that it has it.
-    pub fn may_write(&self) -> bool {
-        (self.role != Role::SLAVE || self.role_in_doubt) && self.features.auxiliary_id == 0
+    #[test]
+    fn a_side_that_does_not_read_stops_only_the_other() {
+        let (mut channel, limits) = (Channel::new(0, Time::ZERO), Limits::default());
+        channel.output(Side::Switch).resize(OUTPUT_LIMIT, 0);
+        assert!(
+            channel.wants_input(Side::Switch, &limits) && !channel.wants_input(Side::Controller, &limits)
+        );
     }
 }

@@ -6,13 +6,38 @@
 
 use std::collections::VecDeque;
 
+use rustc_hash::FxHashMap;
+
 use crate::model::Xid;
+use crate::proxy::ids::Seq;
+use crate::wire::patch::AsyncReasons;
+use crate::wire::{Aggregate, Frame, Kind, Multipart};
 
 const OURS: u32 = 1 << 31;
 /// Zero is left out: switches put it on messages that answer nothing.
 const MAPPED: u64 = OURS as u64 - 1;
 /// The most messages remembered for a switch that answers no barrier.
 const MOST: usize = 1 << 20;
+/// How many are forgotten at a time once there are that many.
+const SHED: u64 = 1024;
+/// How many xids before an answered barrier are kept, since some switches answer a little out of order.
+const MARGIN: u64 = 512;
+/// The same once bundles are in use: the errors of a bundled message come only when it is committed.
+const BUNDLE_MARGIN: u64 = 1 << 18;
+/// The most aggregate replies that may be part-way through at once.
+const SUMS: usize = 256;
+/// The low bits of an xid of ours, which count. Those above them hold its purpose.
+const OWN_BITS: u32 = 24;
+
+/// A place in a channel's requests, as the number of them before it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct XidPosition(u64);
+
+impl XidPosition {
+    pub fn since(self, earlier: XidPosition) -> u64 {
+        self.0 - earlier.0
+    }
+}
 
 /// Why we sent a message of our own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +59,12 @@ impl Own {
         [Own::Fence, Own::Identify, Own::Probe, Own::Catch, Own::Read, Own::Mend, Own::Farewell];
 
     pub fn of(xid: Xid) -> Option<Own> {
-        Self::ALL.get((xid.0.checked_sub(OURS)? >> 24) as usize).copied()
+        Self::ALL.get((xid.0.checked_sub(OURS)? >> OWN_BITS) as usize).copied()
+    }
+
+    /// The xid of a message with this purpose. Only the low bits of `number` count.
+    pub fn xid(self, number: u32) -> Xid {
+        Xid(OURS | (self as u32) << OWN_BITS | (number % (1 << OWN_BITS)))
     }
 }
 
@@ -43,16 +73,13 @@ impl Own {
 pub enum Purpose {
     Plain,
     /// A change to the tables, with its place in the shadow's journal.
-    Change(u64),
+    Change(Seq),
     /// A barrier that the controller has had an answer to already.
     Answered,
     /// An aggregate request, sent on as a flow request so that our rules can be left out of the sum.
     Aggregate,
     /// A request for the asynchronous configuration, with the bits that we had added to it by then.
-    GetAsync {
-        packet_in: u8,
-        port_status: u8,
-    },
+    GetAsync(AsyncReasons),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -69,6 +96,11 @@ pub struct Xids {
     /// How many messages came before the first in the ring.
     base: u64,
     own: u32,
+    /// The original and mapped xid of a multipart request that has more parts to come.
+    continuing: Option<(Xid, Xid)>,
+    has_bundles: bool,
+    /// The sums so far of the aggregate requests whose replies are part-way through.
+    sums: FxHashMap<Xid, Aggregate>,
 }
 
 fn shrink<T>(ring: &mut VecDeque<T>) {
@@ -78,14 +110,34 @@ fn shrink<T>(ring: &mut VecDeque<T>) {
 }
 
 impl Xids {
-    /// How many of the controller's messages have been mapped.
-    pub fn position(&self) -> u64 {
-        self.base + self.originals.len() as u64
+    /// Where the controller's next message will come.
+    #[inline]
+    pub fn position(&self) -> XidPosition {
+        XidPosition(self.base + self.originals.len() as u64)
+    }
+
+    /// The xid under which a request goes to the switch. All parts of one multipart request share theirs.
+    #[inline]
+    pub fn map_request(&mut self, frame: Frame<'_>, purpose: Purpose) -> Xid {
+        if frame.kind() != Kind::MULTIPART_REQUEST {
+            return self.map(frame.xid(), purpose);
+        }
+        let xid = match self.continuing.take_if(|(original, _)| *original == frame.xid()) {
+            Some((_, xid)) => {
+                self.set_purpose(xid, purpose);
+                xid
+            }
+            None => self.map(frame.xid(), purpose),
+        };
+        if Multipart::read(frame).is_ok_and(|part| part.more) {
+            self.continuing = Some((frame.xid(), xid));
+        }
+        xid
     }
 
     #[inline]
-    pub fn map(&mut self, original: Xid, purpose: Purpose) -> Xid {
-        self.purposes.push_back((self.position(), purpose));
+    fn map(&mut self, original: Xid, purpose: Purpose) -> Xid {
+        self.purposes.push_back((self.position().0, purpose));
         self.map_plain(original)
     }
 
@@ -93,9 +145,9 @@ impl Xids {
     #[inline]
     pub fn map_plain(&mut self, original: Xid) -> Xid {
         if self.originals.len() == MOST {
-            self.forget_before(self.base + 1024);
+            self.forget_before(self.base + SHED);
         }
-        let xid = Xid((self.position() % MAPPED) as u32 + 1);
+        let xid = Xid((self.position().0 % MAPPED) as u32 + 1);
         self.originals.push_back(original);
         xid
     }
@@ -119,7 +171,26 @@ impl Xids {
         }
     }
 
-    pub fn forget_before(&mut self, position: u64) {
+    pub fn note_bundle(&mut self) {
+        self.has_bundles = true;
+    }
+
+    pub fn take_sum(&mut self, xid: Xid) -> Aggregate {
+        self.sums.remove(&xid).unwrap_or_default()
+    }
+
+    pub fn keep_sum(&mut self, xid: Xid, sum: Aggregate) {
+        if self.sums.len() < SUMS {
+            self.sums.insert(xid, sum);
+        }
+    }
+
+    /// Forgets the requests that are well before a barrier which the switch has answered.
+    pub fn forget_answered(&mut self, barrier: XidPosition) {
+        self.forget_before(barrier.0.saturating_sub(if self.has_bundles { BUNDLE_MARGIN } else { MARGIN }));
+    }
+
+    fn forget_before(&mut self, position: u64) {
         let count = (position.saturating_sub(self.base) as usize).min(self.originals.len());
         self.originals.drain(..count);
         self.base += count as u64;
@@ -129,8 +200,8 @@ impl Xids {
     }
 
     pub fn own(&mut self, purpose: Own) -> Xid {
-        self.own = (self.own + 1) % (1 << 24);
-        Xid(OURS | (purpose as u32) << 24 | self.own)
+        self.own = self.own.wrapping_add(1);
+        purpose.xid(self.own)
     }
 }
 
@@ -155,7 +226,7 @@ mod tests {
         let mut xids = Xids::default();
         let map = |n: u32| {
             if n.is_multiple_of(3) {
-                xids.map(Xid(n), Purpose::Change(n.into()))
+                xids.map(Xid(n), Purpose::Change(Seq::AFTER_ALL.back(n as usize)))
             } else {
                 xids.map_plain(Xid(n))
             }
@@ -167,7 +238,16 @@ mod tests {
         let plain = Some(Purpose::Plain);
         assert_eq!(
             purposes,
-            [None, None, plain, Some(Purpose::Change(3)), plain, plain, Some(Purpose::Answered), plain]
+            [
+                None,
+                None,
+                plain,
+                Some(Purpose::Change(Seq::AFTER_ALL.back(3))),
+                plain,
+                plain,
+                Some(Purpose::Answered),
+                plain
+            ]
         );
     }
 }

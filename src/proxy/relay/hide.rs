@@ -1,46 +1,40 @@
-//! Keeping our rules and settings out of the controller's sight.
+//! Keeping our rules, settings and xids out of the controller's sight.
 
 use crate::model::{GroupId, PortNo, TableId, Xid};
-use crate::proxy::Side;
-use crate::proxy::channel::{Channel, Purpose, Sent};
+use crate::proxy::channel::{Channel, Purpose, Sent, Side};
 use crate::proxy::tags::COOKIE;
-use crate::wire::extension::BUNDLED;
+use crate::wire::patch::{self, AsyncReasons};
 use crate::wire::{
-    AsyncConfig, FlowStats, Frame, HEADER_LEN, Kind, MULTIPART_LEN, Message, Multipart, PacketInReason,
-    Reply, Request, multipart_type, set_xid,
+    FlowStats, Frame, MULTIPART_LEN, Message, Multipart, PacketInReason, Reply, Request, multipart_type,
 };
 
 /// What we need of the asynchronous messages: our catch rules' PacketIns, and every change to a port.
-const OUR_PACKET_INS: u8 = 1 << PacketInReason::ACTION.0;
-const OUR_PORT_STATUS: u8 = 0b111;
-/// Where the lowest byte of each of those masks lies in a message, for a master or an equal.
-const PACKET_IN_MASK: usize = HEADER_LEN + 3;
-const PORT_STATUS_MASK: usize = HEADER_LEN + 11;
-/// The most aggregate replies that may be part-way through at once.
-const SUMS: usize = 256;
+const OUR_REASONS: AsyncReasons =
+    AsyncReasons { packet_in: 1 << PacketInReason::ACTION.0, port_status: 0b111 };
 
-/// Whether this is an aggregate request that could count rules of ours.
-pub fn sums_our_rules(frame: Frame<'_>) -> bool {
-    matches!(Message::decode(frame), Ok(Message::MultipartRequest(Request::Aggregate(filter)))
+/// Passes on a multipart request. An aggregate request that could count rules of ours is sent as a request for
+/// the rules themselves, and we add up the controller's.
+pub fn pass_multipart_request(channel: &mut Channel, frame: Frame<'_>) {
+    let sums_ours = matches!(Message::decode(frame), Ok(Message::MultipartRequest(Request::Aggregate(filter)))
         if matches!(filter.table, TableId(0) | TableId::ALL)
             && matches!(filter.out_port, PortNo::ANY | PortNo::CONTROLLER)
             && filter.out_group == GroupId::ANY
-            && (filter.cookie ^ COOKIE) & filter.cookie_mask == 0)
-}
-
-pub fn set_multipart_type(message: &mut [u8], kind: u16) {
-    if let Some(place) = message.get_mut(HEADER_LEN..HEADER_LEN + 2) {
-        place.copy_from_slice(&kind.to_be_bytes());
+            && (filter.cookie ^ COOKIE) & filter.cookie_mask == 0);
+    let (_, copy) =
+        channel.forward_request(frame, if sums_ours { Purpose::Aggregate } else { Purpose::Plain });
+    if sums_ours {
+        patch::set_multipart_type(copy, multipart_type::FLOW);
     }
 }
 
-/// Gives the request that an error quotes its own xid back, and likewise a message bundled inside it.
-pub fn restore_quoted(quoted: &mut [u8], ours: Xid, original: Xid) {
-    let starts = if quoted.get(1) == Some(&Kind::EXPERIMENTER.0) { &[0, BUNDLED][..] } else { &[0] };
-    for &start in starts {
-        if quoted.get(start + 4..start + HEADER_LEN) == Some(&ours.0.to_be_bytes()) {
-            set_xid(&mut quoted[start..], original);
-        }
+/// Passes on an error, with the request that it quotes as the controller sent it.
+pub fn pass_error(channel: &mut Channel, frame: Frame<'_>, sent: Sent) {
+    channel.xids().take_sum(frame.xid());
+    let quoted =
+        patch::quoted_request(channel.forward(Side::Controller, frame.bytes(), sent.original), frame);
+    patch::replace_quoted_xid(quoted, frame.xid(), sent.original);
+    if sent.purpose == Purpose::Aggregate {
+        patch::set_multipart_type(quoted, multipart_type::AGGREGATE);
     }
 }
 
@@ -53,18 +47,10 @@ pub fn pass_multipart_reply(channel: &mut Channel, frame: Frame<'_>, sent: Sent,
         let theirs = entries.into_iter().filter_map(|entry| Some((entry, FlowStats::peek(entry).ok()?)));
         let theirs = theirs.filter(|&(_, (cookie, ..))| cookie != COOKIE);
         if sent.purpose == Purpose::Aggregate {
-            return add_up(
-                channel,
-                frame.xid(),
-                sent.original,
-                theirs.map(|(_, (_, packets, bytes))| (packets, bytes)),
-                part.more,
-            );
+            let counts = theirs.map(|(_, (_, packets, bytes))| (packets, bytes));
+            return add_up(channel, frame.xid(), sent.original, counts, part.more);
         }
-        let mut reply = frame.bytes()[..MULTIPART_LEN].to_vec();
-        theirs.for_each(|(entry, _)| reply.extend_from_slice(entry));
-        let len = reply.len() as u16;
-        reply[2..4].copy_from_slice(&len.to_be_bytes());
+        let reply = patch::with_entries(frame, theirs.map(|(entry, _)| entry));
         // A part that held only our rules is left out, unless it is the one that ends the reply.
         if !part.more || reply.len() > MULTIPART_LEN || part.body.is_empty() {
             channel.forward(Side::Controller, &reply, sent.original);
@@ -73,10 +59,7 @@ pub fn pass_multipart_reply(channel: &mut Channel, frame: Frame<'_>, sent: Sent,
     }
     let copy = channel.forward(Side::Controller, frame.bytes(), sent.original);
     if part.is_some_and(|part| part.kind == multipart_type::TABLE) {
-        for table in copy[MULTIPART_LEN..].chunks_exact_mut(24).filter(|table| table[0] == 0) {
-            let active = u32::from_be_bytes([table[4], table[5], table[6], table[7]]);
-            table[4..8].copy_from_slice(&active.saturating_sub(ours as u32).to_be_bytes());
-        }
+        patch::discount_rules(copy, TableId(0), ours as u32);
     }
 }
 
@@ -88,18 +71,18 @@ fn add_up(
     counts: impl Iterator<Item = (u64, u64)>,
     more: bool,
 ) {
-    let mut sum = channel.sums.remove(&xid).unwrap_or_default();
+    let mut sum = channel.xids().take_sum(xid);
     for (packets, bytes) in counts {
         // A counter that is not kept reads as the maximum, and so then does the sum.
         sum.packets = sum.packets.saturating_add(packets);
         sum.bytes = sum.bytes.saturating_add(bytes);
         sum.flows = sum.flows.saturating_add(1);
     }
-    if !more {
+    if more {
+        channel.xids().keep_sum(xid, sum);
+    } else {
         Message::MultipartReply { reply: Reply::Aggregate(sum), more }
             .encode(original, channel.output(Side::Controller));
-    } else if channel.sums.len() < SUMS {
-        channel.sums.insert(xid, sum);
     }
 }
 
@@ -107,25 +90,66 @@ fn add_up(
 pub fn pass_set_async(channel: &mut Channel, frame: Frame<'_>) {
     let (_, copy) = channel.forward_request(frame, Purpose::Plain);
     if let Ok(Message::SetAsync(wanted)) = Message::decode(frame) {
-        copy[PACKET_IN_MASK] |= OUR_PACKET_INS;
-        copy[PORT_STATUS_MASK] |= OUR_PORT_STATUS;
-        channel.wanted = wanted;
+        OUR_REASONS.add_to(copy);
+        channel.session_mut().set_wanted(wanted);
     }
 }
 
-pub fn async_additions(wanted: &AsyncConfig) -> Purpose {
-    Purpose::GetAsync {
-        packet_in: OUR_PACKET_INS & !wanted.packet_in[0] as u8,
-        port_status: OUR_PORT_STATUS & !wanted.port_status[0] as u8,
-    }
+/// Asks for the asynchronous configuration, noting what we have added to it so that the reply can leave it out.
+pub fn pass_get_async(channel: &mut Channel, frame: Frame<'_>) {
+    let wanted = channel.session().wanted();
+    let added = AsyncReasons {
+        packet_in: OUR_REASONS.packet_in & !wanted.packet_in[0] as u8,
+        port_status: OUR_REASONS.port_status & !wanted.port_status[0] as u8,
+    };
+    channel.forward_request(frame, Purpose::GetAsync(added));
 }
 
 pub fn pass_async_reply(channel: &mut Channel, frame: Frame<'_>, sent: Sent) {
     let copy = channel.forward(Side::Controller, frame.bytes(), sent.original);
-    if let (Purpose::GetAsync { packet_in, port_status }, true) =
-        (sent.purpose, copy.len() > PORT_STATUS_MASK)
-    {
-        copy[PACKET_IN_MASK] &= !packet_in;
-        copy[PORT_STATUS_MASK] &= !port_status;
+    if let Purpose::GetAsync(added) = sent.purpose {
+        added.remove_from(copy);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Filter, Rule};
+    use crate::proxy::time::Time;
+    use crate::wire::Aggregate;
+
+    fn first(bytes: &[u8]) -> Frame<'_> {
+        Frame::all(bytes).next().unwrap()
+    }
+
+    #[test]
+    fn an_aggregate_is_summed_over_every_part_without_our_rules() {
+        let mut channel = Channel::new(0, Time::ZERO);
+        let request = Message::MultipartRequest(Request::Aggregate(Filter::default())).to_bytes(Xid(50));
+        pass_multipart_request(&mut channel, first(&request));
+        let asked = first(channel.output(Side::Switch));
+        assert_eq!(
+            Message::decode(asked).unwrap(),
+            Message::MultipartRequest(Request::Flow(Filter::default()))
+        );
+
+        let xid = asked.xid();
+        let sent = channel.xids().get(xid).unwrap();
+        for more in [true, false] {
+            let entry = |cookie| FlowStats {
+                rule: Rule { cookie, ..Rule::default() },
+                duration: Time::ZERO,
+                packets: 3,
+                bytes: 100,
+            };
+            let part = Message::MultipartReply { reply: Reply::Flow(vec![entry(COOKIE), entry(1)]), more };
+            pass_multipart_reply(&mut channel, first(&part.to_bytes(xid)), sent, 1);
+        }
+        let reply = Reply::Aggregate(Aggregate { packets: 6, bytes: 200, flows: 2 });
+        assert_eq!(
+            *channel.output(Side::Controller),
+            Message::MultipartReply { reply, more: false }.to_bytes(Xid(50))
+        );
     }
 }

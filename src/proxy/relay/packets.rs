@@ -1,16 +1,54 @@
-//! Runs of PacketIns and PacketOuts, which are most of what a busy channel carries. A run is passed on in one
+//! PacketIns and PacketOuts, which are most of what a busy channel carries. A run of them is passed on in one
 //! piece, and where it starts a read, without being copied.
 
 use std::ops::Range;
 
-use crate::proxy::channel::{Channel, Phase};
+use crate::packet;
+use crate::proxy::channel::{Channel, Session, Side};
+use crate::proxy::ids::{ChannelId, End};
+use crate::proxy::io::Io;
 use crate::proxy::marker::Markers;
+use crate::proxy::settings::Settings;
+use crate::proxy::switches::Switches;
 use crate::proxy::tags::COOKIE;
-use crate::proxy::{ChannelId, Proxy, Side};
-use crate::wire::{Frame, Kind, PacketIn, PacketInReason, VERSION, set_xid};
+use crate::proxy::topology::Arrival;
+use crate::wire::{Frame, Kind, Message, PacketIn, PacketInReason, VERSION, set_xid};
 
 /// The most PacketIns that are searched for a marker at once. Those after a find are looked at again.
 const SEARCHED: usize = 32;
+/// The cookie in a PacketIn from a switch that cannot tell which rule sent it.
+const NO_COOKIE: u64 = u64::MAX;
+
+/// As much of a PacketIn as can be read without decoding it.
+struct Peeked<'a> {
+    reason: PacketInReason,
+    cookie: u64,
+    packet: &'a [u8],
+    is_cut_short: bool,
+}
+
+impl<'a> Peeked<'a> {
+    #[inline]
+    fn of(frame: Frame<'a>) -> Option<Self> {
+        let (reason, cookie, packet) = PacketIn::peek(frame).ok()?;
+        Some(Peeked { reason, cookie, packet, is_cut_short: PacketIn::is_cut_short(frame, packet) })
+    }
+
+    /// Whether it is the controller's, provided that it has no marker. A probe may have been cut short before its
+    /// marker, so such a packet needs a closer look.
+    #[inline]
+    fn is_theirs_if_unmarked(&self, session: &Session) -> bool {
+        self.cookie != COOKIE && !self.is_cut_short && session.wants_packet_in(self.reason)
+    }
+
+    /// Whether a rule of ours sent it, if the switch says.
+    fn is_caught(&self) -> Option<bool> {
+        match self.cookie {
+            NO_COOKIE if self.reason == PacketInReason::ACTION => None,
+            cookie => Some(cookie == COOKIE),
+        }
+    }
+}
 
 fn run_of(kind: Kind, stream: &[u8]) -> impl Iterator<Item = Frame<'_>> {
     Frame::all(stream).take_while(move |frame| frame.kind() == kind && frame.version() == VERSION)
@@ -20,16 +58,10 @@ fn length<'a>(frames: impl Iterator<Item = Frame<'a>>) -> usize {
     frames.map(|frame| frame.bytes().len()).sum()
 }
 
-/// The length of the PacketIns that are the controller's at a glance: whole, unmarked, and not from a rule of ours.
-fn plainly_theirs(stream: &[u8], channel: &Channel, markers: &Markers) -> usize {
-    let wants_actions = channel.wants_action_packet_ins();
-    let is_plain = |&frame: &Frame<'_>| {
-        PacketIn::peek(frame).is_ok_and(|(reason, cookie, data)| {
-            (wants_actions || reason != PacketInReason::ACTION)
-                && cookie != COOKIE
-                && !PacketIn::is_cut_short(frame, data)
-        })
-    };
+/// The length of the PacketIns at the start of a stream that are the controller's at a glance.
+fn plainly_theirs(stream: &[u8], session: &Session, markers: &Markers) -> usize {
+    let is_plain =
+        |&frame: &Frame<'_>| Peeked::of(frame).is_some_and(|peeked| peeked.is_theirs_if_unmarked(session));
     let mut end = 0;
     loop {
         let rest = &stream[end..];
@@ -42,66 +74,136 @@ fn plainly_theirs(stream: &[u8], channel: &Channel, markers: &Markers) -> usize 
     }
 }
 
+/// Deals with `first`, the PacketIn that `stream` starts with. If that is plainly the controller's, so is the run
+/// that it starts. Returns how many bytes were dealt with.
+pub fn packet_ins(
+    id: ChannelId,
+    first: Frame<'_>,
+    stream: &[u8],
+    switches: &mut Switches,
+    io: &mut Io,
+) -> usize {
+    let mut length = first.bytes().len();
+    let Some((channel, markers)) = io.channel_and_markers(id) else { return length };
+    let session = channel.session();
+    match Peeked::of(first) {
+        Some(peeked) if peeked.is_theirs_if_unmarked(session) && !markers.resembles(peeked.packet) => {
+            length += plainly_theirs(&stream[length..], session, markers);
+        }
+        Some(peeked) if !is_theirs(id, first, &peeked, switches, io) => return length,
+        _ => {}
+    }
+    if let Some(channel) = io.channel_mut(id) {
+        channel.output(Side::Controller).extend_from_slice(&stream[..length]);
+    }
+    length
+}
+
+/// Looks closely at a PacketIn, and returns whether the controller is to get it. One of ours goes to its owner.
+fn is_theirs(
+    id: ChannelId,
+    frame: Frame<'_>,
+    peeked: &Peeked<'_>,
+    switches: &mut Switches,
+    io: &mut Io,
+) -> bool {
+    let Some(session) = io.channel_quietly(id).map(Channel::session_mut) else { return true };
+    if peeked.is_cut_short {
+        session.note_cut_packet_in();
+    }
+    let is_wanted = session.wants_packet_in(peeked.reason) && peeked.cookie != COOKIE;
+    let Some((header, _)) = packet::parse(peeked.packet) else { return is_wanted };
+    let Some(marker) = io.markers.find(peeked.packet) else {
+        // A probe that was cut short, or that an earlier process sent, can only be known by its tag.
+        return is_wanted && !switches.topology().is_tagged(&header);
+    };
+    if let (Some(dpid), Ok(Message::PacketIn(packet))) =
+        (switches.shadowed_dpid(id, io), Message::decode(frame))
+        && let Some(port) = packet.in_port()
+    {
+        switches.arrival(Arrival { at: End { dpid, port }, marker, header, caught: peeked.is_caught() }, io);
+    }
+    false
+}
+
 /// Gives the PacketOuts that a stream starts with their new xids, and returns their length.
 fn renumber(stream: &mut [u8], channel: &mut Channel) -> usize {
     let mut end = 0;
     while let Some((xid, size)) =
         { run_of(Kind::PACKET_OUT, &stream[end..]).next() }.map(|frame| (frame.xid(), frame.bytes().len()))
     {
-        set_xid(&mut stream[end..], channel.xids.map_plain(xid));
+        set_xid(&mut stream[end..], channel.xids().map_plain(xid));
         end += size;
     }
     if end > 0 {
-        channel.owed = channel.xids.position();
+        channel.await_last_request();
     }
     end
 }
 
-impl Proxy {
-    /// Passes on the run that a stream starts with, if any, and returns its length.
-    #[inline]
-    pub(super) fn pass_packets(&mut self, id: ChannelId, from: Side, kind: Kind, stream: &[u8]) -> usize {
-        match (from, kind) {
-            (Side::Switch, Kind::PACKET_IN) => {
-                let Some(channel) = self.io.channels.get_mut(&id) else { return 0 };
-                let length = plainly_theirs(stream, channel, &self.io.markers);
-                channel.output(Side::Controller).extend_from_slice(&stream[..length]);
-                length
-            }
-            (Side::Controller, Kind::PACKET_OUT) if !self.must_wait(id) => {
-                let Some(channel) = self.io.channels.get_mut(&id) else { return 0 };
-                let mut output = std::mem::take(channel.output(Side::Switch));
-                let start = output.len();
-                output.extend_from_slice(&stream[..length(run_of(kind, stream))]);
-                let length = renumber(&mut output[start..], channel);
-                *channel.output(Side::Switch) = output;
-                length
-            }
-            _ => 0,
-        }
+/// Passes on the PacketOuts that a stream starts with, and returns their length.
+pub fn packet_outs(channel: &mut Channel, stream: &[u8]) -> usize {
+    let mut output = std::mem::take(channel.output(Side::Switch));
+    let start = output.len();
+    output.extend_from_slice(&stream[..length(run_of(Kind::PACKET_OUT, stream))]);
+    let length = renumber(&mut output[start..], channel);
+    *channel.output(Side::Switch) = output;
+    length
+}
+
+/// Makes the run at `start` ready where it lies, with the part of its first message that came earlier, and
+/// returns where it is. The bytes after it have yet to be dealt with.
+pub fn pass_in_place(
+    id: ChannelId,
+    from: Side,
+    buffer: &mut [u8],
+    start: usize,
+    settings: &Settings,
+    io: &mut Io,
+) -> Range<usize> {
+    let Some((channel, markers)) = io.channel_and_markers(id) else { return start..start };
+    let waits = from == Side::Controller && channel.must_wait(settings);
+    let is_clear = !waits && channel.phase().is_relaying() && channel.output(from.other()).is_empty();
+    let partial = channel.partial(from);
+    let Some(first) = start.checked_sub(partial.len()).filter(|_| is_clear) else { return start..start };
+    buffer[first..start].copy_from_slice(partial);
+    partial.clear();
+    let length = match from {
+        Side::Switch => plainly_theirs(&buffer[first..], channel.session(), markers),
+        Side::Controller => renumber(&mut buffer[first..], channel),
+    };
+    first..first + length
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Match, TableId, Xid};
+    use crate::proxy::marker::{Marker, Owner};
+
+    fn packet_in(cookie: u64, data: &[u8], total_len: u16) -> Vec<u8> {
+        let (reason, table, context) = (PacketInReason::ACTION, TableId(0), Match::any());
+        Message::PacketIn(PacketIn {
+            buffer_id: 0,
+            total_len,
+            reason,
+            table,
+            cookie,
+            context,
+            data: data.to_vec(),
+        })
+        .to_bytes(Xid(0))
     }
 
-    /// Makes the run at `start` ready where it lies, with the part of its first message that came earlier, and
-    /// returns where it is. The bytes after it have yet to be dealt with.
-    pub(in crate::proxy) fn pass_in_place(
-        &mut self,
-        id: ChannelId,
-        from: Side,
-        buffer: &mut [u8],
-        start: usize,
-    ) -> Range<usize> {
-        let waits = from == Side::Controller && self.must_wait(id);
-        let Some(channel) = self.io.channels.get_mut(&id) else { return start..start };
-        let is_clear = !waits && channel.phase == Phase::Relaying && channel.output(from.other()).is_empty();
-        let partial = &mut channel.partial[from as usize];
-        let Some(first) = start.checked_sub(partial.len()).filter(|_| is_clear) else { return start..start };
-        buffer[first..start].copy_from_slice(partial);
-        partial.clear();
-        first
-            ..first
-                + match from {
-                    Side::Switch => plainly_theirs(&buffer[first..], channel, &self.io.markers),
-                    Side::Controller => renumber(&mut buffer[first..], channel),
-                }
+    #[test]
+    fn a_run_ends_before_anything_that_may_be_ours() {
+        let mut markers = Markers::new([0; 16]);
+        let token = markers.issue(Owner::Switch(Default::default()));
+        let marked = markers.write(Marker { token, step: 0 });
+        let plain = packet_in(1, &[0; 16], 16).repeat(SEARCHED + 3);
+        for odd in [packet_in(COOKIE, &[0; 16], 16), packet_in(1, &marked, 16), packet_in(1, &[0; 16], 17)] {
+            let stream = [&plain[..], &odd, &plain].concat();
+            assert_eq!(plainly_theirs(&stream, &Session::default(), &markers), plain.len());
+        }
     }
 }

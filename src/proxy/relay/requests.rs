@@ -1,140 +1,159 @@
 //! Messages from the controller to the switch.
 
-use super::hide;
+use super::{barrier, hide};
 use crate::model::Dpid;
-use crate::proxy::channel::{Phase, Purpose};
-use crate::proxy::io::Timer;
-use crate::proxy::switch::{Origin, Passing};
-use crate::proxy::{ChannelId, Proxy, Side};
-use crate::wire::extension::{BUNDLE_ADD, BUNDLED, NICIRA, NICIRA_ROLE, ONF};
-use crate::wire::{Frame, Kind, Multipart, Role, VERSION, multipart_type, set_xid};
+use crate::proxy::channel::{Channel, Purpose, Side};
+use crate::proxy::ids::ChannelId;
+use crate::proxy::io::{Io, Timer};
+use crate::proxy::settings::Settings;
+use crate::proxy::switches::Switches;
+use crate::proxy::time::{Time, ms};
+use crate::proxy::verify::{Origin, Passing};
+use crate::wire::extension::{BUNDLE_ADD, NICIRA, NICIRA_ROLE, ONF};
+use crate::wire::{Frame, Kind, VERSION, patch};
 
-impl Proxy {
-    /// Whether the controller's next message has to wait, behind a barrier or behind others that are waiting.
-    pub(super) fn must_wait(&self, id: ChannelId) -> bool {
-        self.io.channels.get(&id).is_some_and(|channel| !channel.held.is_empty() || self.is_blocked(channel))
+/// How long the controller gets to ask a switch who it is before we do, and how long a change waits for the answer.
+pub const IDENTIFY: Time = ms(1000);
+
+/// Passes a message on, or holds it.
+pub fn take(id: ChannelId, frame: Frame<'_>, settings: &Settings, switches: &mut Switches, io: &mut Io) {
+    let is_echo = matches!(frame.kind(), Kind::ECHO_REQUEST | Kind::ECHO_REPLY);
+    let waits = !is_echo && io.channel(id).is_some_and(|channel| channel.must_wait(settings));
+    if (waits || !pass(id, frame, true, settings, switches, io))
+        && let Some(channel) = io.channel_mut(id)
+    {
+        channel.held().push(frame);
     }
+}
 
-    pub(super) fn request(&mut self, id: ChannelId, frame: Frame<'_>) {
-        let waits = !matches!(frame.kind(), Kind::ECHO_REQUEST | Kind::ECHO_REPLY) && self.must_wait(id);
-        if (waits || !self.pass_request(id, frame, true))
-            && let Some(channel) = self.io.channel(id)
-        {
-            channel.held.extend_from_slice(frame.bytes());
+/// Passes on what was held, as far as it may go. With `may_wait` false, that is all of it.
+pub fn release_held(
+    id: ChannelId,
+    may_wait: bool,
+    settings: &Settings,
+    switches: &mut Switches,
+    io: &mut Io,
+) {
+    let Some(held) = io.channel_quietly(id).map(Channel::held).filter(|held| !held.is_empty()) else {
+        return;
+    };
+    let mut held = std::mem::take(held);
+    let (allowance, mut released) = (held.allowance(io.turn()), 0);
+    for frame in Frame::all(held.bytes()) {
+        if may_wait && released >= allowance {
+            io.wake_later(Timer::Channel(id), io.now());
+            break;
         }
+        let is_blocked = may_wait && io.channel(id).is_some_and(|channel| channel.is_blocked(settings));
+        if is_blocked || !pass(id, frame, may_wait, settings, switches, io) {
+            break;
+        }
+        released += frame.bytes().len();
     }
-
-    /// Passes a message to the switch, unless it may wait and has to. A timer is then set for another try.
-    pub(super) fn pass_request(&mut self, id: ChannelId, frame: Frame<'_>, may_wait: bool) -> bool {
-        let (now, observing) = (self.io.now, self.settings.observe_only);
-        let Some(channel) = self.io.channel(id) else { return true };
-        // These answer the switch's own xids.
-        if frame.version() != VERSION || matches!(frame.kind(), Kind::ECHO_REPLY | Kind::ERROR) {
-            channel.output(Side::Switch).extend_from_slice(frame.bytes());
-            return true;
-        }
-        // A slave's changes will be refused.
-        let may_change = channel.role != Role::SLAVE || channel.role_in_doubt;
-        if may_change && let Some(request) = Passing::new(frame) {
-            let (dpid, greeted) = (channel.dpid, channel.phase == Phase::Relaying);
-            let wait = match dpid {
-                _ if observing || !may_wait => None,
-                None if greeted => Some(self.identify(id)),
-                None => Some(now + self.settings.limits.handshake),
-                Some(dpid) => self.consult(dpid, |switch, cx| switch.make_way_for(&request, cx)).flatten(),
-            };
-            if let Some(until) = wait.filter(|&until| until > now) {
-                self.io.wake_later(Timer::Channel(id), until);
-                return false;
-            }
-            self.pass_change(id, dpid, &request);
-            return true;
-        }
-        match frame.kind() {
-            Kind::BARRIER_REQUEST => self.pass_barrier(id, frame),
-            _ => self.pass_plain(id, frame, Purpose::Plain),
-        }
-        true
+    held.release(released, io.turn());
+    if let Some(channel) = io.channel_quietly(id) {
+        *channel.held() = held;
     }
+}
 
-    fn pass_change(&mut self, id: ChannelId, dpid: Option<Dpid>, request: &Passing<'_>) {
-        let Some(dpid) = dpid.filter(|&dpid| self.is_shadowed(dpid, id)) else {
-            if let Some(dpid) = dpid {
-                self.with_switch(dpid, |switch, _| switch.lose_track());
-            }
-            return self.pass_plain(id, request.frame, Purpose::Plain);
+/// Passes a message to the switch and returns true, unless it may wait and has to. A timer is then set for
+/// another try.
+fn pass(
+    id: ChannelId,
+    frame: Frame<'_>,
+    may_wait: bool,
+    settings: &Settings,
+    switches: &mut Switches,
+    io: &mut Io,
+) -> bool {
+    let now = io.now();
+    let Some(channel) = io.channel_mut(id) else { return true };
+    let dpid = channel.dpid();
+    // These answer the switch's own xids.
+    if frame.version() != VERSION || matches!(frame.kind(), Kind::ECHO_REPLY | Kind::ERROR) {
+        channel.output(Side::Switch).extend_from_slice(frame.bytes());
+    } else if let Some(request) = Passing::new(frame).filter(|_| channel.session().may_change()) {
+        let wait = match dpid {
+            _ if settings.observe_only || !may_wait => None,
+            None if channel.phase().is_relaying() => Some(channel.identify(now) + IDENTIFY),
+            None => Some(now + settings.limits.handshake),
+            Some(dpid) => switches.hold_for_probes(dpid, &request, io),
         };
-        let substitute = self.consult(dpid, |switch, cx| switch.prepare(request, cx)).flatten();
-        let substitute = substitute.map(|message| message.to_bytes(request.frame.xid()));
-        let substitute = substitute.as_deref().and_then(|bytes| Passing::new(Frame::all(bytes).next()?));
-        let request = substitute.as_ref().unwrap_or(request);
-        let (seq, now) = (self.io.serial(), self.io.now);
-        let owed = self.io.channels.get(&id).map_or(0, |channel| channel.owed);
-        self.pass_plain(id, request.frame, Purpose::Change(seq));
-        let Some(channel) = self.io.channels.get_mut(&id) else { return };
-        channel.note_change(seq, now);
-        // Whether only the switch can tell its fate is known once it is in the shadow.
-        let position = std::mem::replace(&mut channel.owed, owed);
-        let origin = Origin { seq, channel: id, position: Some(position), sent: now };
-        self.with_switch(dpid, |switch, cx| switch.submit(origin, request, cx));
-    }
-
-    #[inline]
-    fn pass_plain(&mut self, id: ChannelId, frame: Frame<'_>, mut purpose: Purpose) {
-        let observing = self.settings.observe_only;
-        let now = self.io.now;
-        let Some(channel) = self.io.channel(id) else { return };
-        match frame.kind() {
-            Kind::MULTIPART_REQUEST => {
-                let more = Multipart::read(frame).is_ok_and(|part| part.more);
-                if !observing && hide::sums_our_rules(frame) {
-                    purpose = Purpose::Aggregate;
-                }
-                // All parts of one request share an xid.
-                let xid = match channel.continuing {
-                    Some((original, xid)) if original == frame.xid() => {
-                        channel.xids.set_purpose(xid, purpose);
-                        channel.continuing = None;
-                        xid
-                    }
-                    _ => channel.xids.map(frame.xid(), purpose),
-                };
-                if more {
-                    channel.continuing = Some((frame.xid(), xid));
-                }
-                let copy = channel.forward(Side::Switch, frame.bytes(), xid);
-                if purpose == Purpose::Aggregate {
-                    hide::set_multipart_type(copy, multipart_type::FLOW);
-                }
-            }
-            Kind::SET_ASYNC if !observing => hide::pass_set_async(channel, frame),
-            Kind::GET_ASYNC_REQUEST => {
-                _ = channel.forward_request(frame, hide::async_additions(&channel.wanted))
-            }
-            kind => {
-                let (xid, copy) = channel.forward_request(frame, purpose);
-                match kind {
-                    // The switch insists that a bundled message has the xid of its wrapper.
-                    Kind::EXPERIMENTER if frame.experimenter() == Some((ONF, BUNDLE_ADD)) => {
-                        if copy.get(BUNDLED + 4..BUNDLED + 8) == Some(&frame.xid().0.to_be_bytes()) {
-                            set_xid(&mut copy[BUNDLED..], xid);
-                        }
-                        channel.late_errors = true;
-                    }
-                    Kind::FEATURES_REQUEST => _ = channel.asked.get_or_insert(now),
-                    Kind::ROLE_REQUEST => channel.role_in_doubt = true,
-                    Kind::EXPERIMENTER if frame.experimenter() == Some((NICIRA, NICIRA_ROLE)) => {
-                        channel.role_in_doubt = true
-                    }
-                    Kind::ECHO_REQUEST => return,
-                    _ => {}
-                }
-            }
+        if let Some(until) = wait.filter(|&until| until > now) {
+            io.wake_later(Timer::Channel(id), until);
+            return false;
         }
-        channel.owed = channel.xids.position();
+        pass_change(id, dpid, request, settings, switches, io);
+    } else if frame.kind() == Kind::BARRIER_REQUEST {
+        barrier::pass(id, frame, settings, switches, io);
+    } else {
+        pass_plain(channel, frame, settings, now);
         // Switches do not report a change to a port to the connection that made it.
-        if let (Kind::PORT_MOD, Some(dpid)) = (frame.kind(), channel.dpid) {
-            self.with_switch(dpid, |switch, cx| switch.read_soon(cx.io.now));
+        if let (Kind::PORT_MOD, Some(dpid)) = (frame.kind(), dpid) {
+            switches.tell(dpid, io, |verifier, env, _| verifier.read_soon(env.now));
         }
     }
+    true
+}
+
+/// Passes on a request that may change the tables, and tells the switch's verifier.
+fn pass_change(
+    id: ChannelId,
+    dpid: Option<Dpid>,
+    request: Passing<'_>,
+    settings: &Settings,
+    switches: &mut Switches,
+    io: &mut Io,
+) {
+    let now = io.now();
+    let Some(dpid) = dpid.filter(|&dpid| switches.is_shadowed(dpid, id)) else {
+        if let Some(dpid) = dpid {
+            switches.tell(dpid, io, |verifier, _, _| verifier.lose_track());
+        }
+        if let Some(channel) = io.channel_mut(id) {
+            pass_plain(channel, request.frame(), settings, now);
+        }
+        return;
+    };
+    let xid = request.frame().xid();
+    let stand_in = switches.prepare(dpid, &request, io).map(|message| message.to_bytes(xid));
+    let request =
+        stand_in.as_deref().and_then(|bytes| Passing::new(Frame::all(bytes).next()?)).unwrap_or(request);
+    let seq = io.serials.seq();
+    let Some(channel) = io.channel_mut(id) else { return };
+    // No answer is awaited yet. The verifier says so later if no probe can show that the change succeeded.
+    channel.forward_request(request.frame(), Purpose::Change(seq));
+    channel.note_change(seq, now);
+    let origin = Origin { seq, channel: id, relayed: Some((xid, channel.xids().position())), sent: now };
+    switches.submit(dpid, origin, request, io);
+}
+
+/// Passes on a request that verification does not follow.
+#[inline]
+fn pass_plain(channel: &mut Channel, frame: Frame<'_>, settings: &Settings, now: Time) {
+    match (frame.kind(), frame.experimenter()) {
+        (Kind::MULTIPART_REQUEST, _) if !settings.observe_only => {
+            hide::pass_multipart_request(channel, frame)
+        }
+        (Kind::SET_ASYNC, _) if !settings.observe_only => hide::pass_set_async(channel, frame),
+        (Kind::GET_ASYNC_REQUEST, _) => hide::pass_get_async(channel, frame),
+        kind => {
+            let (xid, copy) = channel.forward_request(frame, Purpose::Plain);
+            match kind {
+                // The switch insists that a bundled message has the xid of its wrapper.
+                (_, Some((ONF, BUNDLE_ADD))) => {
+                    patch::replace_bundled_xid(copy, frame.xid(), xid);
+                    channel.xids().note_bundle();
+                }
+                (Kind::FEATURES_REQUEST, _) => _ = channel.session_mut().note_asked(now),
+                (Kind::ROLE_REQUEST, _) | (_, Some((NICIRA, NICIRA_ROLE))) => {
+                    channel.session_mut().note_role_request()
+                }
+                // An echo is not ordered by barriers, so none has to wait for its reply.
+                (Kind::ECHO_REQUEST, _) => return,
+                _ => {}
+            }
+        }
+    }
+    channel.await_last_request();
 }

@@ -1,14 +1,12 @@
 //! Our own rules in one switch: installing them, keeping them there, and noticing when it refuses them.
 
+use super::timing::{self, REFUSAL_PAUSE, WARM_UP_UNANSWERED};
 use crate::model::{Command, Dpid, FlowMod, Match, Rule, Xid};
 use crate::proxy::channel::Own;
 use crate::proxy::io::Io;
 use crate::proxy::tags::COOKIE;
-use crate::proxy::{Time, ms};
+use crate::proxy::time::Time;
 use crate::wire::{ErrorMsg, Frame, Message};
-
-/// How long a refused rule is left out before it is offered again.
-const REFUSAL: Time = Time::from_secs(60);
 
 fn deletion(command: Command, rule: Rule) -> Message {
     let rule = Rule { cookie: COOKIE, instructions: Default::default(), ..rule };
@@ -32,12 +30,16 @@ pub struct Catch {
     refused: Vec<(Match, Time)>,
     has_warned: bool,
     /// When the set last changed. A list of rules asked for before then says nothing about it.
-    pub changed: Time,
+    changed: Time,
 }
 
 impl Catch {
     pub fn installed(&self) -> &[Rule] {
         &self.installed
+    }
+
+    pub fn has_changed_since(&self, time: Time) -> bool {
+        self.changed >= time
     }
 
     pub fn has(&self, matches: &Match) -> bool {
@@ -55,8 +57,8 @@ impl Catch {
     }
 
     /// Makes the switch hold `wanted`. Returns when a refused rule is due to be offered again.
-    pub fn install(&mut self, dpid: Dpid, wanted: Vec<Rule>, io: &mut Io) -> Time {
-        let now = io.now;
+    pub fn install(&mut self, dpid: Dpid, wanted: Vec<Rule>, io: &mut Io) -> Option<Time> {
+        let now = io.now();
         self.refused.retain(|&(_, until)| now < until);
         let wanted: Vec<Rule> = wanted
             .into_iter()
@@ -78,7 +80,7 @@ impl Catch {
             (self.changed, self.warming) = (now, true);
             self.fence = io.send(dpid, Own::Catch, &Message::BarrierRequest);
         }
-        self.refused.iter().map(|&(_, until)| until).min().unwrap_or(Time::MAX)
+        self.refused.iter().map(|&(_, until)| until).min()
     }
 
     /// Notes that some of our rules are gone or changed. Returns whether any was.
@@ -114,17 +116,16 @@ impl Catch {
             );
             io.warn("catch_refused", dpid, message);
         }
-        self.refused.push((matches, io.now + REFUSAL));
+        self.refused.push((matches, io.now() + REFUSAL_PAUSE));
     }
 
     /// Waits for the barrier's reply, if one is coming, and then for a data plane with this lag, once it is known.
-    pub fn warm_up(&mut self, lag: Option<Time>, now: Time) -> Time {
-        let unanswered = self.changed + ms(2000);
+    pub fn warm_up(&mut self, lag: Option<Time>, now: Time) -> Option<Time> {
+        let unanswered = self.changed + WARM_UP_UNANSWERED;
         self.fence = self.fence.filter(|_| now < unanswered);
-        // The lag that has been seen may be far from the longest.
-        let margin = lag.map(|lag| if lag.is_zero() { lag } else { (2 * lag).clamp(ms(400), ms(800)) });
+        let margin = lag.map(timing::warm_up);
         let live = margin.filter(|_| self.fence.is_none()).map_or(unanswered, |margin| self.changed + margin);
         self.warming &= now < live;
-        if self.warming { live } else { Time::MAX }
+        self.warming.then_some(live)
     }
 }

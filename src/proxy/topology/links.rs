@@ -5,36 +5,26 @@
 //! only when its frames stop while both switches still return a frame that never left them, so a slow or
 //! overloaded control channel takes no link down.
 
+use super::timing::{
+    CHECK_TIMEOUT, EDGE_PAUSE, FIRST_PAUSE, LINK_PAUSE, LINK_TO_SELF_TEST, LONGEST_CROSSING, MISSES_EXCUSED,
+    MISSES_TO_DISTRUST, MISSES_TO_LOSE, MISSES_TO_REFRESH, PAUSE_A_MISS, REFRESH_PAUSE, SHARED_PAUSE,
+    UNVERIFIED_PATIENCE,
+};
 use super::{Arrival, Topology};
 use crate::model::{Dpid, PortNo};
 use crate::packet;
+use crate::proxy::event::Event;
+use crate::proxy::ids::End;
 use crate::proxy::io::{Io, Timer};
 use crate::proxy::marker::{Marker, Owner, Token};
 use crate::proxy::tags::{Carrier, Source};
-use crate::proxy::{End, Event, Time, ms};
+use crate::proxy::time::Time;
 use crate::wire::{PortDesc, PortReason};
 
 /// The discovery frame's bit in a set of carriers. A frame's step is its bit, with the colour above.
 pub const DISCOVERY: u8 = 1 << 7;
 /// The steps of the frames that a switch sends straight back to us, at the near end and the far end.
 const SELF_TESTS: [u16; 2] = [3, 5];
-
-/// The pause between checks starts at `FIRST` and doubles, up to `STEADY` on a link and `IDLE` elsewhere.
-const FIRST: Time = ms(10);
-const STEADY: Time = ms(1000);
-const IDLE: Time = ms(10_000);
-/// The pause grows by this with each miss, to outlast a queue on the link.
-const AFTER_MISS: Time = ms(50);
-const ANSWER: Time = ms(200);
-/// How many times as long as a self-test a frame is given to cross a link.
-const QUEUE: u32 = 16;
-/// How many more frames must be missed than can be blamed on the control channel, for a link to be lost.
-const MISSES: u8 = 8;
-/// How long a link may be in doubt before probes are planned without it.
-const PATIENCE: Time = ms(1500);
-/// A switch that flooded our frames before it had its catch rules looks like a hub, so a hub is tried again.
-const SHARED: Time = ms(60_000);
-const REFRESH: Time = ms(5000);
 /// The most ports of one switch that are followed.
 const PORTS: usize = 65_536;
 
@@ -51,7 +41,7 @@ pub struct PortState {
     /// What `verified` last settled at.
     pub proven: u8,
     /// Since when `verified` has fallen short, unless that has been accepted.
-    in_doubt: Option<Time>,
+    unverified_since: Option<Time>,
     /// Whether frames from here have been seen at the peer, and whether they have stopped.
     heard: bool,
     lost: bool,
@@ -72,22 +62,22 @@ pub struct PortState {
 
 impl PortState {
     pub fn is_verified(&self) -> bool {
-        self.verified & self.proven == self.proven && self.misses < 2
+        self.verified & self.proven == self.proven && self.misses < MISSES_TO_DISTRUST
     }
 
     pub fn is_settling(&self, now: Time) -> bool {
-        self.announced && self.in_doubt.is_some_and(|since| now < since + PATIENCE)
+        self.announced && self.unverified_since.is_some_and(|since| now < since + UNVERIFIED_PATIENCE)
     }
 
     fn check_soon(&mut self, now: Time) {
-        (self.due, self.pause, self.awaited) = (now, FIRST, false);
+        (self.due, self.pause, self.awaited) = (now, FIRST_PAUSE, false);
     }
 
     /// Stops relying on the catch rules beyond this port until they have been checked again.
-    pub fn doubt(&mut self, now: Time) {
+    pub fn recheck(&mut self, now: Time) {
         if self.peer.is_some() {
             self.verified = 0;
-            self.in_doubt.get_or_insert(now);
+            self.unverified_since.get_or_insert(now);
             self.check_soon(now);
         }
     }
@@ -95,7 +85,7 @@ impl PortState {
 
 impl Topology {
     /// Takes the whole list of a switch's ports.
-    pub fn set_ports(&mut self, dpid: Dpid, ports: &[PortDesc], io: &mut Io) {
+    pub(super) fn set_ports(&mut self, dpid: Dpid, ports: &[PortDesc], io: &mut Io) {
         let listed: std::collections::BTreeSet<PortNo> = ports.iter().map(|port| port.number).collect();
         let known = self.nodes.get(&dpid).into_iter().flat_map(|node| node.ports.keys());
         for number in known.filter(|number| !listed.contains(number)).copied().collect::<Vec<_>>() {
@@ -116,7 +106,7 @@ impl Topology {
             return;
         }
         (state.up, state.reports, state.shared) = (up, reports, false);
-        state.check_soon(io.now);
+        state.check_soon(io.now());
         match state.peer {
             _ if gone => {
                 self.unlink(end, io);
@@ -128,36 +118,41 @@ impl Topology {
                     .for_each(|token| io.markers.retire(token));
             }
             Some(_) if !up => self.take_down(end, io),
-            Some(peer) => self.doubt(peer, io),
+            Some(peer) => self.recheck(peer, io),
             None => {}
         }
         self.stir(dpid, io);
     }
 
     /// Has a link checked at once, since something sent over it did not come back.
-    pub fn doubt(&mut self, from: End, io: &mut Io) {
+    pub(super) fn recheck(&mut self, from: End, io: &mut Io) {
         if let Some(state) = self.port_mut(from).filter(|state| state.verified != 0) {
-            state.doubt(io.now);
+            state.recheck(io.now());
             io.wake_now(Timer::Node(from.dpid));
         }
     }
 
+    /// Whether checks of the link from this port have been missed, so that a probe's crossing it would be news.
+    pub fn has_misses(&self, from: End) -> bool {
+        self.port(from).is_some_and(|state| state.misses > 0)
+    }
+
     /// Notes that a probe has just crossed the link from this port, whatever has become of its own checks.
-    pub fn note_crossing(&mut self, from: End) {
+    pub(super) fn note_crossing(&mut self, from: End) {
         if let Some(state) = self.port_mut(from).filter(|state| state.misses > 0) {
             (state.misses, state.awaited) = (0, false);
         }
     }
 
-    /// Has every link into a switch checked, and until then not relied on if `doubt` is set.
-    pub(super) fn check_inbound(&mut self, dpid: Dpid, doubt: bool, io: &mut Io) {
+    /// Has every link into a switch checked, and until then not relied on if `distrust` is set.
+    pub(super) fn check_inbound(&mut self, dpid: Dpid, distrust: bool, io: &mut Io) {
         let ports = self.nodes.get(&dpid).into_iter().flat_map(|node| node.ports.values());
         for peer in ports.filter_map(|port| port.peer).collect::<Vec<_>>() {
             if let Some(state) = self.port_mut(peer) {
-                if doubt {
-                    state.doubt(io.now)
+                if distrust {
+                    state.recheck(io.now())
                 } else {
-                    state.check_soon(io.now)
+                    state.check_soon(io.now())
                 }
                 io.wake_now(Timer::Node(peer.dpid));
             }
@@ -166,7 +161,7 @@ impl Topology {
     }
 
     /// Sends the checks that are due from a switch's ports, and returns the time of the next.
-    pub(super) fn check_links(&mut self, dpid: Dpid, io: &mut Io) -> Time {
+    pub(super) fn check_links(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
         let checked = |topology: &Self| -> Vec<(End, Time)> {
             let ports = topology.nodes.get(&dpid).into_iter().flat_map(|node| &node.ports);
             let ports = ports.filter(|(port, state)| port.is_physical() && state.up);
@@ -175,30 +170,30 @@ impl Topology {
                 .collect()
         };
         for (end, due) in checked(self) {
-            if due <= io.now {
+            if due <= io.now() {
                 self.judge_last_check(end, io);
                 self.check(end, io);
             }
         }
-        checked(self).into_iter().map(|(_, due)| due).min().unwrap_or(Time::MAX)
+        checked(self).into_iter().map(|(_, due)| due).min()
     }
 
     fn judge_last_check(&mut self, end: End, io: &mut Io) {
-        let now = io.now;
+        let now = io.now();
         let Some(state) = self.port_mut(end) else { return };
         let Some(peer) = state.peer else { return };
         if state.awaited && state.heard && !state.lost {
             state.misses = match state.self_tests {
                 Some([true, true]) => state.misses + 1,
-                _ => state.misses.saturating_sub(2).max(1),
+                _ => state.misses.saturating_sub(MISSES_EXCUSED).max(1),
             };
         }
-        let lost = state.misses >= MISSES;
-        let out_of_patience = state.in_doubt.is_some_and(|since| now >= since + PATIENCE);
+        let lost = state.misses >= MISSES_TO_LOSE;
+        let out_of_patience = state.unverified_since.is_some_and(|since| now >= since + UNVERIFIED_PATIENCE);
         // The rules that should catch our frames may be what is missing.
-        let suspicious = state.misses == MISSES / 2 || out_of_patience && state.verified == DISCOVERY;
+        let suspicious = state.misses == MISSES_TO_REFRESH || out_of_patience && state.verified == DISCOVERY;
         if out_of_patience {
-            (state.proven, state.in_doubt) = (state.verified, None);
+            (state.proven, state.unverified_since) = (state.verified, None);
             self.stir(end.dpid, io);
             self.stir(peer.dpid, io);
         }
@@ -210,13 +205,13 @@ impl Topology {
         } else if suspicious
             && let Some(node) = self.nodes.get_mut(&peer.dpid).filter(|node| now >= node.next_refresh)
         {
-            node.next_refresh = now + REFRESH;
+            node.next_refresh = now + REFRESH_PAUSE;
             self.refresh(peer.dpid, io);
         }
     }
 
     fn check(&mut self, end: End, io: &mut Io) {
-        let (now, colour) = (io.now, self.colour(end.dpid));
+        let (now, colour) = (io.now(), self.colour(end.dpid));
         let peer = self.peer(end);
         let ready = peer.filter(|peer| self.nodes.get(&peer.dpid).is_some_and(|node| node.catch.is_live()));
         let needed = ready.map_or(0, |peer| self.specimens(end, peer));
@@ -229,13 +224,13 @@ impl Topology {
         (state.awaited, state.shared, state.checked) = (true, false, now);
         state.self_tests = (state.misses > 0).then_some([false; 2]);
         state.pause = match peer {
-            Some(_) if state.misses > 0 => AFTER_MISS * (u32::from(state.misses) + 1),
-            Some(_) => (2 * state.pause).clamp(FIRST, STEADY),
-            None => (2 * state.pause).clamp(2 * FIRST, IDLE),
+            Some(_) if state.misses > 0 => PAUSE_A_MISS * (u32::from(state.misses) + 1),
+            Some(_) => (2 * state.pause).clamp(FIRST_PAUSE, LINK_PAUSE),
+            None => (2 * state.pause).clamp(2 * FIRST_PAUSE, EDGE_PAUSE),
         };
         // An answer puts this off for the rest of the pause.
-        state.due =
-            now + if state.announced && state.misses == 0 { state.pause.min(ANSWER) } else { state.pause };
+        state.due = now
+            + if state.announced && state.misses == 0 { state.pause.min(CHECK_TIMEOUT) } else { state.pause };
         let (self_tests, wanted) =
             (state.self_tests.is_some(), if state.announced { needed & !state.verified } else { 0 });
 
@@ -279,7 +274,9 @@ impl Topology {
             if let Some(tests) = state.self_tests.as_mut().filter(|_| is_latest) {
                 tests[which] = true;
                 // A switch that is slow to answer may have a long queue on the link too.
-                state.due = state.due.max(state.checked + (QUEUE * (io.now - state.checked)).min(IDLE / 4));
+                state.due = state.due.max(
+                    state.checked + (LINK_TO_SELF_TEST * (io.now() - state.checked)).min(LONGEST_CROSSING),
+                );
             }
             return;
         }
@@ -300,7 +297,7 @@ impl Topology {
                 }
                 self.unlink(from, io);
                 if let Some(state) = self.port_mut(from) {
-                    state.due = io.now + SHARED;
+                    state.due = io.now() + SHARED_PAUSE;
                 }
                 return;
             }
@@ -314,7 +311,7 @@ impl Topology {
         let needed = self.specimens(from, at) | DISCOVERY;
         let other_lost = self.port(at).is_some_and(|state| state.lost);
         let Some(state) = self.port_mut(from) else { return };
-        // A rival rule that takes our discovery frame to the controller serves as well as our own.
+        // A rule of the controller's that turns our discovery frame into a PacketIn serves as well as our own.
         if settled && (caught || bit == DISCOVERY) {
             state.verified |= bit;
         }
@@ -324,21 +321,21 @@ impl Topology {
             (state.heard, state.lost, state.misses) = (true, false, 0);
         }
         if complete && !state.awaited {
-            (state.pause, state.due) = (STEADY, io.now + STEADY);
+            (state.pause, state.due) = (LINK_PAUSE, io.now() + LINK_PAUSE);
         } else if !complete && is_latest && bit == DISCOVERY {
-            state.due = io.now + state.pause;
+            state.due = io.now() + state.pause;
         }
         let announces = !state.announced && state.heard && !state.lost && !other_lost;
-        let settles = complete && (state.in_doubt.is_some() || state.proven != needed);
+        let settles = complete && (state.unverified_since.is_some() || state.proven != needed);
         if settles {
-            (state.proven, state.in_doubt) = (needed, None);
+            (state.proven, state.unverified_since) = (needed, None);
         }
         if announces {
-            io.events.push_back(Event::LinkUp(from.min(at), from.max(at)));
+            io.log(Event::LinkUp(from.min(at), from.max(at)));
             for end in [from, at] {
                 if let Some(state) = self.port_mut(end) {
                     state.announced = true;
-                    state.doubt(io.now);
+                    state.recheck(io.now());
                 }
             }
         }
@@ -362,19 +359,19 @@ impl Topology {
     /// Notes that a link does not work. It is remembered, so that its return changes no colour.
     fn take_down(&mut self, end: End, io: &mut Io) {
         let Some(&PortState { peer: Some(peer), announced, .. }) = self.port(end) else { return };
-        if announced && !io.stopping {
-            io.events.push_back(Event::LinkDown(end.min(peer), end.max(peer)));
+        if announced && !io.is_stopping() {
+            io.log(Event::LinkDown(end.min(peer), end.max(peer)));
         }
         for end in [end, peer] {
             if let Some(state) = self.port_mut(end) {
                 (state.announced, state.heard, state.misses) = (false, false, 0);
-                (state.verified, state.proven, state.in_doubt) = (0, 0, None);
+                (state.verified, state.proven, state.unverified_since) = (0, 0, None);
                 // A frame that was already on its way shows nothing about the link from now on.
                 std::mem::take(&mut state.tokens)
                     .into_iter()
                     .flatten()
                     .for_each(|token| io.markers.retire(token));
-                state.check_soon(io.now);
+                state.check_soon(io.now());
             }
             self.stir(end.dpid, io);
         }

@@ -4,28 +4,71 @@
 //! switch under test, and every neighbour holds catch rules for that colour. Nothing about this is taken
 //! on trust: `links` checks, over each link, that each of those rules really catches.
 
+mod allowance;
 mod catch;
 mod colour;
 mod links;
+mod timing;
 mod upkeep;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
+pub use allowance::Allowance;
 pub use catch::remove_all_ours;
 pub use colour::colour_graph;
 
-use super::bucket::Bucket;
+use super::ids::End;
 use super::io::{Io, Timer};
 use super::marker::Marker;
+use super::settings::{Settings, Tags};
+use super::status::LinkStatus;
 use super::tags::{Carrier, catch_rule};
-use super::{End, LinkStatus, Settings, Tags, Time};
+use super::time::Time;
 use crate::model::{Dpid, Field, Header, Match, PortNo, Rule, VLAN_PRESENT};
-use crate::probe::{Leak, Port, Site};
+use crate::probe::{Leak, Port, Surroundings};
+use crate::wire::PortDesc;
 use catch::Catch;
 use links::{DISCOVERY, PortState};
 
-/// The share of a switch's PacketIn meter that monitoring may use.
-const METER_SHARE: f64 = 0.25;
+/// What a switch's verification asks of the topology, or tells it.
+pub enum Request {
+    /// Its tables have been read for the first time. An earlier process may have left rules in them.
+    Join {
+        has_leftovers: bool,
+    },
+    /// It listed these rules of ours, when asked at this time.
+    Listed {
+        ours: Vec<Rule>,
+        asked: Time,
+    },
+    Ports(Vec<PortDesc>),
+    /// One of the controller's rules has come or gone. [`Topology::minds`] says which are worth telling.
+    Rule {
+        rule: Arc<Rule>,
+        is_present: bool,
+    },
+    /// The limit on its PacketIns, a second, if a meter sets one.
+    Meter(Option<f64>),
+    /// What is left of a switch's allowance, which was lent for a turn.
+    Return(Dpid, Allowance),
+    /// It has refused a rule for want of room in table 0.
+    TableFull,
+    /// Its catch rules may not have arrived, and are to be sent again.
+    Refresh,
+    /// Its sentinel is to stamp this serial number.
+    Sentinel(u32),
+    /// How far its data plane has been seen to lag behind its answers.
+    Lag(Time),
+    /// A probe has crossed the link from this port.
+    Crossed(End),
+    /// A path check over the link from this port did not come back.
+    Recheck(End),
+}
+
+/// Goes up whenever a switch's surroundings may have changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Revision(u64);
 
 /// A frame of ours that has come back in a PacketIn.
 pub struct Arrival {
@@ -51,12 +94,10 @@ struct Node {
     /// When its catch rules may next be sent again on suspicion alone.
     next_refresh: Time,
     /// The controller's rules that share the catch priority, and so may take a probe first.
-    rivals: Vec<Match>,
-    /// The limit on its PacketIns, a second, if a meter sets one.
-    meter: Option<f64>,
-    packet_ins: Bucket,
-    /// Counts changes that may have altered its site.
-    revision: u64,
+    colliding: Vec<Match>,
+    /// Our share of its PacketIn meter, if it has one.
+    allowance: Option<Allowance>,
+    revision: Revision,
 }
 
 pub struct Topology {
@@ -82,6 +123,27 @@ impl Topology {
         }
     }
 
+    pub fn apply(&mut self, dpid: Dpid, request: Request, io: &mut Io) {
+        match request {
+            Request::Join { has_leftovers } => self.add(dpid, has_leftovers, io),
+            Request::Listed { ours, asked } => self.reconcile(dpid, &ours, asked, io),
+            Request::Ports(ports) => self.set_ports(dpid, &ports, io),
+            Request::Rule { rule, is_present } => self.note_rule(dpid, &rule, is_present, io),
+            Request::Meter(rate) => self.set_meter(dpid, rate),
+            Request::Return(owner, left) => {
+                if let Some(allowance) = self.nodes.get_mut(&owner).and_then(|node| node.allowance.as_mut()) {
+                    *allowance = left;
+                }
+            }
+            Request::TableFull => self.withdraw(dpid, io),
+            Request::Refresh => self.refresh(dpid, io),
+            Request::Sentinel(serial) => self.set_sentinel(dpid, serial, io),
+            Request::Lag(lag) => self.set_lag(dpid, lag, io),
+            Request::Crossed(from) => self.note_crossing(from),
+            Request::Recheck(from) => self.recheck(from, io),
+        }
+    }
+
     fn port(&self, end: End) -> Option<&PortState> {
         self.nodes.get(&end.dpid)?.ports.get(&end.port)
     }
@@ -90,10 +152,10 @@ impl Topology {
         self.nodes.get_mut(&end.dpid)?.ports.get_mut(&end.port)
     }
 
-    /// Has a node look at its links and rules again, and its switch at its site.
+    /// Has a node look at its links and rules again, and its switch at its surroundings.
     fn stir(&mut self, dpid: Dpid, io: &mut Io) {
         if let Some(node) = self.nodes.get_mut(&dpid) {
-            node.revision = io.serial();
+            node.revision.0 += 1;
             io.wake_now(Timer::Node(dpid));
             io.wake_now(Timer::Switch(dpid));
         }
@@ -103,8 +165,13 @@ impl Topology {
         self.nodes.get(&dpid).map_or(0, |node| node.colour)
     }
 
-    pub fn revision(&self, dpid: Dpid) -> u64 {
-        self.nodes.get(&dpid).map_or(0, |node| node.revision)
+    pub fn revision(&self, dpid: Dpid) -> Revision {
+        self.nodes.get(&dpid).map(|node| node.revision).unwrap_or_default()
+    }
+
+    /// The lag that a switch's verification last told of.
+    pub fn lag(&self, dpid: Dpid) -> Option<Time> {
+        self.nodes.get(&dpid)?.lag
     }
 
     pub fn rules_installed(&self, dpid: Dpid) -> usize {
@@ -138,10 +205,10 @@ impl Topology {
         Carrier::among(self.carriers).filter(installed).map(Carrier::bit).sum()
     }
 
-    /// A switch's surroundings as the planner should see them. They ignore a moment's doubt about a link,
-    /// since each change costs a new plan for every rule; [`Topology::can_catch`] and its like do not.
-    pub fn site(&self, dpid: Dpid) -> Site {
-        let Some(node) = self.nodes.get(&dpid) else { return Site::default() };
+    /// A switch's surroundings as the planner should see them. A link that is being checked again still counts
+    /// here, since each change costs a new plan for every rule. [`Topology::can_catch`] and its like are exact.
+    pub fn surroundings(&self, dpid: Dpid) -> Surroundings {
+        let Some(node) = self.nodes.get(&dpid) else { return Surroundings::default() };
         let mut carriers = self.carriers & self.tags.carriers(node.colour);
         let mut ports = BTreeMap::new();
         for (&number, state) in &node.ports {
@@ -162,7 +229,7 @@ impl Topology {
         let tags = Carrier::among(carriers)
             .filter_map(|carrier| Some(shallow(carrier, self.tags.tag(carrier, node.colour)?)));
         let caught = self.wanted(node).into_iter().map(|rule| rule.matches);
-        Site { ports, tags: tags.collect(), caught: caught.collect(), leak: self.leak }
+        Surroundings { ports, tags: tags.collect(), caught: caught.collect(), leak: self.leak }
     }
 
     /// The rules of ours that a node should hold.
@@ -183,31 +250,32 @@ impl Topology {
     pub fn can_doom(&self, end: End) -> bool {
         let neighbour = self.peer(end).and_then(|peer| self.nodes.get(&peer.dpid));
         self.can_catch(end)
-            && neighbour
-                .is_some_and(|node| node.rivals.is_empty() && node.catch.has(&self.tags.doom_rule().matches))
+            && neighbour.is_some_and(|node| {
+                node.colliding.is_empty() && node.catch.has(&self.tags.doom_rule().matches)
+            })
     }
 
-    /// Whether a probe, and a control behind it, can be sent into this port from its neighbour.
+    /// Whether a probe, and a path check behind it, can be sent into this port from its neighbour.
     pub fn can_inject(&self, end: End) -> bool {
         self.peer(end).and_then(|peer| self.port(peer)).is_some_and(|peer| peer.verified & DISCOVERY != 0)
     }
 
-    /// Whether a control sent to a switch's `TABLE` has a rule to catch it.
-    pub fn can_control(&self, dpid: Dpid) -> bool {
+    /// Whether a path check sent to a switch's `TABLE` has a rule to catch it.
+    pub fn can_check_path(&self, dpid: Dpid) -> bool {
         self.nodes
             .get(&dpid)
             .is_some_and(|node| node.catch.is_settled() && node.catch.has(&self.tags.discovery_match()))
     }
 
-    /// Whether a frame that comes in at this port can get to us, and not to a rival rule.
+    /// Whether a frame that comes in at this port can get to us, and no rule of the controller's can take it first.
     pub fn would_report(&self, at: End, header: Option<&Header>) -> bool {
         let Some(node) = self.nodes.get(&at.dpid) else { return false };
         let contested = |header: &Header| {
             let header = header.clone().arriving_on(at.port);
-            node.rivals.iter().any(|rival| rival.matches(&header))
+            node.colliding.iter().any(|theirs| theirs.matches(&header))
         };
         node.ports.get(&at.port).is_some_and(|port| port.reports)
-            && !header.filter(|_| !node.rivals.is_empty()).is_some_and(contested)
+            && !header.filter(|_| !node.colliding.is_empty()).is_some_and(contested)
     }
 
     /// Whether a link of this switch has been found but not yet checked.
@@ -215,22 +283,16 @@ impl Topology {
         self.nodes.get(&dpid).is_some_and(|node| node.ports.values().any(|port| port.is_settling(now)))
     }
 
-    pub fn set_meter(&mut self, dpid: Dpid, rate: Option<f64>) {
-        if let Some(node) = self.nodes.get_mut(&dpid) {
-            node.meter = rate;
+    fn set_meter(&mut self, dpid: Dpid, rate: Option<f64>) {
+        let Some(node) = self.nodes.get_mut(&dpid) else { return };
+        match rate {
+            Some(rate) => node.allowance.get_or_insert_default().set_meter(rate),
+            None => node.allowance = None,
         }
     }
 
-    /// When a switch's PacketIn meter will have room for `wanted` more of ours.
-    pub fn meter_ready_at(&mut self, dpid: Dpid, wanted: f64, now: Time) -> Time {
-        let Some(Node { meter: Some(rate), packet_ins, .. }) = self.nodes.get_mut(&dpid) else { return now };
-        let share = (*rate * METER_SHARE).max(0.1);
-        packet_ins.ready_at(now, wanted, share, share / 4.0)
-    }
-
-    pub fn spend_meter(&mut self, dpid: Dpid, packets: f64) {
-        if let Some(Node { meter: Some(_), packet_ins, .. }) = self.nodes.get_mut(&dpid) {
-            packet_ins.take(packets);
-        }
+    /// Our share of a switch's PacketIn meter, if it has one.
+    pub fn allowance(&self, dpid: Dpid) -> Option<&Allowance> {
+        self.nodes.get(&dpid)?.allowance.as_ref()
     }
 }

@@ -2,25 +2,27 @@
 
 use std::collections::BTreeSet;
 
-use super::{Node, Topology, colour_graph, remove_all_ours};
+use super::catch::remove_all_ours;
+use super::colour::colour_graph;
+use super::timing::WITHDRAWAL;
+use super::{Node, Topology};
 use crate::formats::ofctl::rule_text;
 use crate::model::{Command, Dpid, Field, FlowMod, Match, Rule, TableId, ethertype, flow_flags};
 use crate::proxy::channel::Own;
+use crate::proxy::ids::End;
 use crate::proxy::io::{Io, Timer};
 use crate::proxy::tags::{CATCH_PRIORITY, Carrier, EXPERIMENTAL_ETHERTYPE};
-use crate::proxy::{End, Time};
+use crate::proxy::time::{Time, earliest};
 use crate::wire::{Frame, Message};
 
 /// Past this many colours, the whole graph is coloured afresh, and not just the new link's end.
 const FEW_COLOURS: u8 = 6;
-/// How long our rules stay out of a table that has filled up.
-const WITHDRAWAL: Time = Time::from_secs(300);
 /// The most rules at the catch priority that are told apart. More count as one that matches everything.
-const RIVALS: usize = 64;
+const COLLIDING: usize = 64;
 
 impl Topology {
     /// Adds a switch whose tables have been read. `leftovers` says that an earlier process left rules in it.
-    pub fn add(&mut self, dpid: Dpid, leftovers: bool, io: &mut Io) {
+    pub(super) fn add(&mut self, dpid: Dpid, leftovers: bool, io: &mut Io) {
         if leftovers {
             io.send(dpid, Own::Catch, &remove_all_ours());
             io.send(dpid, Own::Catch, &Message::BarrierRequest);
@@ -39,21 +41,18 @@ impl Topology {
     }
 
     /// Runs a node's timers, and returns the time of the next.
-    pub fn tend(&mut self, dpid: Dpid, io: &mut Io) -> Time {
-        self.install(dpid, io).min(self.check_links(dpid, io))
+    pub fn tend(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
+        earliest([self.install(dpid, io), self.check_links(dpid, io)])
     }
 
-    fn install(&mut self, dpid: Dpid, io: &mut Io) -> Time {
-        let Some(node) = self.nodes.get(&dpid) else { return Time::MAX };
-        let back = Some(node.withdrawn_until).filter(|&until| io.now < until);
+    fn install(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
+        let node = self.nodes.get(&dpid)?;
+        let back = Some(node.withdrawn_until).filter(|&until| io.now() < until);
         let wanted = if back.is_some() { Vec::new() } else { self.wanted(node) };
-        let Some(node) = self.nodes.get_mut(&dpid) else { return Time::MAX };
+        let node = self.nodes.get_mut(&dpid)?;
         let was_live = node.catch.is_live();
-        let next = node
-            .catch
-            .install(dpid, wanted, io)
-            .min(node.catch.warm_up(node.lag, io.now))
-            .min(back.unwrap_or(Time::MAX));
+        let next =
+            earliest([node.catch.install(dpid, wanted, io), node.catch.warm_up(node.lag, io.now()), back]);
         if !was_live && node.catch.is_live() {
             self.check_inbound(dpid, false, io);
         }
@@ -72,7 +71,7 @@ impl Topology {
     }
 
     /// Notes how far a switch's data plane has been seen to lag behind its answers.
-    pub fn set_lag(&mut self, dpid: Dpid, lag: Time, io: &mut Io) {
+    pub(super) fn set_lag(&mut self, dpid: Dpid, lag: Time, io: &mut Io) {
         if self.nodes.get_mut(&dpid).is_some_and(|node| node.lag.replace(lag).is_none()) {
             io.wake_now(Timer::Node(dpid));
         }
@@ -89,7 +88,7 @@ impl Topology {
     }
 
     /// Sends all of a switch's catch rules again, since they may not be there.
-    pub fn refresh(&mut self, dpid: Dpid, io: &mut Io) {
+    pub(super) fn refresh(&mut self, dpid: Dpid, io: &mut Io) {
         self.restore(dpid, |_| true, io);
     }
 
@@ -116,7 +115,7 @@ impl Topology {
     /// clear of a rule that it has added beside them.
     pub fn after_flow_mod(&mut self, dpid: Dpid, request: &FlowMod, io: &mut Io) {
         if request.command == Command::Add {
-            self.note_rival(dpid, &request.rule, true, io);
+            self.note_collision(dpid, &request.rule, true, io);
         } else if matches!(request.rule.table, TableId(0) | TableId::ALL) {
             let filter = request.filter();
             self.restore(dpid, |rule| filter.takes(rule), io);
@@ -124,8 +123,10 @@ impl Topology {
     }
 
     /// Compares our rules with those that the switch listed when asked at `asked`.
-    pub fn reconcile(&mut self, dpid: Dpid, listed: &[Rule], asked: Time, io: &mut Io) {
-        let Some(node) = self.nodes.get_mut(&dpid).filter(|node| node.catch.changed < asked) else { return };
+    pub(super) fn reconcile(&mut self, dpid: Dpid, listed: &[Rule], asked: Time, io: &mut Io) {
+        let Some(node) = self.nodes.get_mut(&dpid).filter(|node| !node.catch.has_changed_since(asked)) else {
+            return;
+        };
         let strays: Vec<Rule> =
             listed.iter().filter(|rule| !node.catch.has(&rule.matches)).cloned().collect();
         node.catch.remove(dpid, &strays, io);
@@ -139,9 +140,9 @@ impl Topology {
     }
 
     /// Takes our rules out of a full table for a while, so that the controller's next try can succeed.
-    pub fn withdraw(&mut self, dpid: Dpid, io: &mut Io) {
+    pub(super) fn withdraw(&mut self, dpid: Dpid, io: &mut Io) {
         let Some(node) = self.nodes.get_mut(&dpid) else { return };
-        if std::mem::replace(&mut node.withdrawn_until, io.now + WITHDRAWAL) <= io.now {
+        if std::mem::replace(&mut node.withdrawn_until, io.now() + WITHDRAWAL) <= io.now() {
             let message = "table 0 is full, so the catch rules are taken out for five minutes; \
                            this switch and its neighbours get weaker evidence meanwhile";
             io.warn("table_full", dpid, message);
@@ -150,13 +151,11 @@ impl Topology {
         }
     }
 
-    /// Has the sentinel rule stamp a new serial number, and returns it, if the switch takes that rule.
-    pub fn advance_sentinel(&mut self, dpid: Dpid, io: &mut Io) -> Option<u32> {
-        let node = self.nodes.get_mut(&dpid)?;
-        node.sentinel = node.sentinel.wrapping_add(1);
-        let serial = node.sentinel;
-        self.install(dpid, io);
-        self.sentinel_type(dpid).map(|_| serial)
+    pub(super) fn set_sentinel(&mut self, dpid: Dpid, serial: u32, io: &mut Io) {
+        if let Some(node) = self.nodes.get_mut(&dpid) {
+            node.sentinel = serial;
+            self.install(dpid, io);
+        }
     }
 
     /// The EtherType of a frame that is sure to meet a switch's sentinel. It is LLDP, which is harmless should it
@@ -165,12 +164,17 @@ impl Topology {
         let node = self.nodes.get(&dpid).filter(|node| node.catch.has(&self.tags.sentinel_match()))?;
         [ethertype::LLDP, EXPERIMENTAL_ETHERTYPE].into_iter().find(|&kind| {
             let frame = self.tags.sentinel_match().with(Field::EthType, kind).with(Field::VlanVid, 0u8);
-            !node.rivals.iter().any(|rival| rival.overlaps(&frame))
+            !node.colliding.iter().any(|theirs| theirs.overlaps(&frame))
         })
     }
 
+    /// Whether a controller's rule collides with what we reserve: the catch priority, or the value of a tag.
+    pub fn minds(&self, rule: &Rule) -> bool {
+        rule.priority == CATCH_PRIORITY || self.tags.used_by(rule) & self.carriers != 0
+    }
+
     /// Looks at a controller's rule, as it is added or removed, for collisions with what we reserve.
-    pub fn note_rule(&mut self, dpid: Dpid, rule: &Rule, added: bool, io: &mut Io) {
+    pub(super) fn note_rule(&mut self, dpid: Dpid, rule: &Rule, added: bool, io: &mut Io) {
         let used = if added { self.tags.used_by(rule) & self.carriers } else { 0 };
         if let Some(carrier) = Carrier::among(used).next() {
             self.carriers &= !used;
@@ -185,20 +189,20 @@ impl Topology {
                 self.stir(dpid, io);
             }
         }
-        self.note_rival(dpid, rule, added, io);
+        self.note_collision(dpid, rule, added, io);
     }
 
-    fn note_rival(&mut self, dpid: Dpid, rule: &Rule, added: bool, io: &mut Io) {
+    fn note_collision(&mut self, dpid: Dpid, rule: &Rule, added: bool, io: &mut Io) {
         let at_the_top = rule.table == TableId(0) && rule.priority == CATCH_PRIORITY;
         let Some(node) = self.nodes.get_mut(&dpid).filter(|_| at_the_top) else { return };
         if !added {
-            return node.rivals.retain(|rival| *rival != rule.matches);
-        } else if node.rivals.contains(&rule.matches) {
+            return node.colliding.retain(|theirs| *theirs != rule.matches);
+        } else if node.colliding.contains(&rule.matches) {
             return;
         }
         // Controllers commonly take their own LLDP at this priority, and no probe looks like that.
         let is_lldp = |matches: &Match| matches.exact(Field::EthType) == Some(ethertype::LLDP.into());
-        if !is_lldp(&rule.matches) && node.rivals.iter().all(is_lldp) {
+        if !is_lldp(&rule.matches) && node.colliding.iter().all(is_lldp) {
             let message = format!(
                 "the rule {} has the priority of the catch rules; probes that it could take are not sent, \
                  so rules on neighbouring switches may get weaker evidence",
@@ -206,8 +210,12 @@ impl Topology {
             );
             io.warn("priority_collision", dpid, message);
         }
-        node.rivals.truncate(RIVALS);
-        node.rivals.push(if node.rivals.len() < RIVALS { rule.matches.clone() } else { Default::default() });
+        node.colliding.truncate(COLLIDING);
+        node.colliding.push(if node.colliding.len() < COLLIDING {
+            rule.matches.clone()
+        } else {
+            Default::default()
+        });
         self.check_inbound(dpid, false, io);
     }
 
@@ -259,7 +267,7 @@ impl Topology {
         for &(dpid, colour) in colours {
             let Some(node) = self.nodes.get_mut(&dpid).filter(|node| node.colour != colour) else { continue };
             node.colour = colour;
-            node.ports.values_mut().for_each(|port| port.doubt(io.now));
+            node.ports.values_mut().for_each(|port| port.recheck(io.now()));
             affected.extend(self.neighbours(dpid).into_iter().chain([dpid]));
         }
         affected.into_iter().for_each(|dpid| self.catch_neighbours(dpid, io));

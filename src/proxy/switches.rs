@@ -1,0 +1,477 @@
+//! Which channels belong to which switch, and running each switch's verification.
+//!
+//! This is the only way in to a [`Verifier`]. A verifier reads the world through an [`Env`] and changes it only
+//! through an [`Outbox`], which is carried out here once the call has returned. So if it panics, the channels and
+//! the topology are as they were, and the switch falls back to plain relaying.
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::channel::{Channel, Own, Side};
+use super::drift::Reference;
+use super::event::Event;
+use super::ids::ChannelId;
+use super::io::{Io, Timer};
+use super::marker::Owner;
+use super::planner::{Job, Report, Work};
+use super::settings::Settings;
+use super::status::{Status, SwitchStatus};
+use super::time::{PerTurn, Time, secs};
+use super::topology::{self, Arrival, Topology};
+use super::verify::{Effort, Env, Load, Origin, Outbox, Output, Passing, Setback, Verifier};
+use crate::model::Dpid;
+use crate::wire::{Features, Message, PortDesc, PortReason, Role};
+
+/// How long a switch is left unverified after a setback that may pass.
+const RETRY: Time = secs(30);
+
+/// When to try verifying a switch again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Retry {
+    /// As soon as it has a channel that may write to it.
+    WhenWritable,
+    At(Time),
+    /// Not until it has connected afresh.
+    Never,
+}
+
+/// | From | When | To |
+/// |---|---|---|
+/// | `Unverified` | Its [`Retry`] allows, and a channel may write to it | `Verified` |
+/// | `Verified` | A [`Setback`], no channel may write, or another channel takes over its dpid | `Unverified` |
+enum State {
+    Verified {
+        verifier: Box<Verifier>,
+        /// Its part of the total load, as of its last call.
+        load: Load,
+        effort: PerTurn,
+    },
+    Unverified {
+        why: String,
+        retry: Retry,
+    },
+}
+
+/// A switch that is connected.
+struct Switch {
+    /// The channels that share its shadow, oldest first.
+    channels: Vec<ChannelId>,
+    /// Older channels with the same dpid on the same listener. They may be another switch's.
+    displaced: Vec<ChannelId>,
+    state: State,
+}
+
+pub struct Switches {
+    settings: Settings,
+    switches: BTreeMap<Dpid, Switch>,
+    topology: Topology,
+    references: BTreeMap<Dpid, Arc<Reference>>,
+    /// Of all verified switches together.
+    load: Load,
+    /// Empty between calls, and kept only to spare an allocation in each.
+    outputs: Vec<Output>,
+}
+
+impl Switches {
+    pub fn new(settings: Settings) -> Self {
+        Switches {
+            topology: Topology::new(&settings),
+            settings,
+            switches: BTreeMap::new(),
+            references: BTreeMap::new(),
+            load: Load::default(),
+            outputs: Vec::new(),
+        }
+    }
+
+    pub fn topology(&self) -> &Topology {
+        &self.topology
+    }
+
+    pub fn verifier(&self, dpid: Dpid) -> Option<&Verifier> {
+        match &self.switches.get(&dpid)?.state {
+            State::Verified { verifier, .. } => Some(verifier),
+            State::Unverified { .. } => None,
+        }
+    }
+
+    pub fn status(&self, now: Time) -> Status {
+        let status = |(&dpid, switch): (&Dpid, &Switch)| SwitchStatus {
+            dpid,
+            connections: switch.channels.len(),
+            colour: self.topology.colour(dpid),
+            ..match &switch.state {
+                State::Verified { verifier, .. } => verifier.status(now),
+                State::Unverified { why, .. } => {
+                    SwitchStatus { unverified: Some(why.clone()), ..Default::default() }
+                }
+            }
+        };
+        Status { switches: self.switches.iter().map(status).collect(), links: self.topology.links() }
+    }
+
+    /// Whether a channel's changes go into the shadow of a verified switch.
+    pub fn is_shadowed(&self, dpid: Dpid, id: ChannelId) -> bool {
+        let is_verified = |switch: &Switch| matches!(switch.state, State::Verified { .. });
+        self.switches.get(&dpid).is_some_and(|switch| is_verified(switch) && switch.channels.contains(&id))
+    }
+
+    /// The switch into whose shadow a channel's changes go.
+    pub fn shadowed_dpid(&self, id: ChannelId, io: &Io) -> Option<Dpid> {
+        io.channel(id)?.dpid().filter(|&dpid| self.is_shadowed(dpid, id))
+    }
+
+    /// Calls a switch's verifier, and carries out what it asks for. `None` means that it is not verified, or no
+    /// longer.
+    pub fn consult<T>(
+        &mut self,
+        dpid: Dpid,
+        io: &mut Io,
+        call: impl FnOnce(&mut Verifier, &Env<'_>, &mut Outbox<'_>) -> T,
+    ) -> Option<T> {
+        let State::Verified { verifier, load, effort } = &mut self.switches.get_mut(&dpid)?.state else {
+            return None;
+        };
+        let result = catch_unwind(AssertUnwindSafe(|| {
+            let (turn, spent) = (io.turn(), effort.get(io.turn()));
+            let env = Env {
+                dpid,
+                now: io.now(),
+                turn,
+                settings: &self.settings,
+                links: &self.topology,
+                connection: io.active(dpid).and_then(|id| Some((id, io.channel(id)?.session()).into())),
+                load: self.load,
+                effort: Effort::new(spent),
+            };
+            let mut out = Outbox::new(dpid, &mut io.markers, &mut io.serials, &mut self.outputs);
+            let result = call(verifier, &env, &mut out);
+            verifier.route(&env, &mut out);
+            let setback = out.finish();
+            effort.add(turn, env.effort.spent() - spent);
+            self.load.replace(std::mem::replace(load, verifier.load()), *load);
+            for output in self.outputs.drain(..) {
+                carry_out(output, dpid, &mut self.topology, io);
+            }
+            setback.map_or(Ok(result), Err)
+        }));
+        result.unwrap_or(Err(Setback::Panic)).inspect_err(|&setback| self.give_up(dpid, setback, io)).ok()
+    }
+
+    /// Gives a switch's verifier some input, and a turn afterwards.
+    pub fn tell(
+        &mut self,
+        dpid: Dpid,
+        io: &mut Io,
+        call: impl FnOnce(&mut Verifier, &Env<'_>, &mut Outbox<'_>),
+    ) {
+        if self.consult(dpid, io, call).is_some() {
+            io.wake_now(Timer::Switch(dpid));
+        }
+    }
+
+    /// Calls the topology on behalf of a verified switch, which is given up on if that panics.
+    fn consult_topology<T>(
+        &mut self,
+        dpid: Dpid,
+        io: &mut Io,
+        call: impl FnOnce(&mut Topology, &mut Io) -> T,
+    ) -> Option<T> {
+        self.verifier(dpid)?;
+        let result = catch_unwind(AssertUnwindSafe(|| call(&mut self.topology, io)));
+        result.inspect_err(|_| self.give_up(dpid, Setback::Panic, io)).ok()
+    }
+
+    /// Gives the topology some input about a switch, and that switch's verifier a turn afterwards.
+    pub fn tell_topology(&mut self, dpid: Dpid, io: &mut Io, call: impl FnOnce(&mut Topology, &mut Io)) {
+        if self.consult_topology(dpid, io, call).is_some() {
+            io.wake_now(Timer::Switch(dpid));
+        }
+    }
+
+    fn give_up(&mut self, dpid: Dpid, setback: Setback, io: &mut Io) {
+        self.outputs.clear();
+        let message = format!("{setback}; the switch is relayed unverified and its barriers are not held");
+        io.warn(setback.code(), dpid, message);
+        if !self.settings.observe_only {
+            io.send(dpid, Own::Probe, &topology::remove_all_ours());
+        }
+        let retry = if setback == Setback::Unreadable { Retry::At(io.now() + RETRY) } else { Retry::Never };
+        self.stop_verifying(dpid, setback.to_string(), retry, io);
+    }
+
+    fn stop_verifying(&mut self, dpid: Dpid, why: String, retry: Retry, io: &mut Io) {
+        let Some(switch) = self.switches.get_mut(&dpid) else { return };
+        if let State::Verified { verifier, load, .. } =
+            std::mem::replace(&mut switch.state, State::Unverified { why, retry })
+        {
+            self.load.replace(load, Load::default());
+            let id = verifier.id();
+            io.push_job(Job { verifier: id, work: Work::Forget });
+            io.push_job(Job { verifier: id, work: Work::Free(verifier) });
+            self.topology.remove(dpid, io);
+            io.markers.retire_all(dpid);
+            io.set_active(dpid, None);
+        }
+        switch.channels.iter().for_each(|&id| io.wake_now(Timer::Channel(id)));
+        if let Retry::At(at) = retry {
+            io.wake_later(Timer::Switch(dpid), at);
+        }
+    }
+
+    /// Joins a channel to the switch that it has turned out to lead to.
+    pub fn attach(&mut self, id: ChannelId, features: Features, io: &mut Io) {
+        let Some(channel) = io.channel_mut(id) else { return };
+        if channel.dpid().is_some() || !channel.phase().is_relaying() {
+            return;
+        }
+        channel.session_mut().set_features(features);
+        let dpid = features.dpid;
+        let switch = self.switches.entry(dpid).or_insert_with(|| {
+            io.log(Event::SwitchConnected(dpid));
+            let state = State::Unverified { why: String::new(), retry: Retry::WhenWritable };
+            Switch { channels: Vec::new(), displaced: Vec::new(), state }
+        });
+        let twin = switch.channels.iter().position(|&other| are_twins(id, other, io));
+        switch.channels.push(id);
+        if let Some(twin) = twin {
+            switch.displaced.push(switch.channels.remove(twin));
+            let message = "a second connection has this dpid: the switch has reconnected, or two switches share it; \
+                           both are relayed, and the newer is verified";
+            io.warn("duplicate_dpid", dpid, message);
+            self.stop_verifying(dpid, String::new(), Retry::WhenWritable, io);
+        }
+        self.choose_active(dpid, io);
+        io.wake_now(Timer::Channel(id));
+    }
+
+    pub fn detach(&mut self, id: ChannelId, io: &mut Io) {
+        let Some(dpid) = io.channel(id).and_then(Channel::dpid) else { return };
+        let Some(switch) = self.switches.get_mut(&dpid) else { return };
+        switch.displaced.retain(|&other| other != id);
+        let Some(at) = switch.channels.iter().position(|&other| other == id) else { return };
+        switch.channels.remove(at);
+        if let Some(heir) = switch.displaced.iter().rposition(|&other| are_twins(id, other, io)) {
+            switch.channels.push(switch.displaced.remove(heir));
+            self.stop_verifying(dpid, String::new(), Retry::WhenWritable, io);
+        } else if switch.channels.is_empty() {
+            self.stop_verifying(dpid, String::new(), Retry::Never, io);
+            self.switches.remove(&dpid);
+            io.cancel(Timer::Switch(dpid));
+            return io.log(Event::SwitchDisconnected(dpid));
+        }
+        self.tell(dpid, io, |verifier, _, _| verifier.channel_closed(id));
+        self.choose_active(dpid, io);
+    }
+
+    pub fn set_role(&mut self, id: ChannelId, role: Role, io: &mut Io) {
+        let Some(channel) = io.channel_quietly(id) else { return };
+        channel.session_mut().set_role(role);
+        let Some(dpid) = channel.dpid() else { return };
+        let channels = self.switches.get(&dpid).into_iter().flat_map(|switch| &switch.channels);
+        for &other in channels.filter(|&&other| other != id && role == Role::MASTER) {
+            io.channel_quietly(other).into_iter().for_each(|other| other.session_mut().yield_mastership());
+        }
+        self.choose_active(dpid, io);
+    }
+
+    /// Picks the channel for our own messages, and starts or stops verification to suit.
+    fn choose_active(&mut self, dpid: Dpid, io: &mut Io) {
+        const NO_WRITER: &str =
+            "no connection through flowproof may write to it, so its changes cannot be seen";
+        let Some(switch) = self.switches.get_mut(&dpid) else { return };
+        let current = io.active(dpid);
+        let sessions = switch.channels.iter().filter_map(|&id| Some((id, io.channel(id)?.session())));
+        let best = sessions
+            .filter(|(_, session)| session.may_carry_ours() && !io.is_stopping())
+            .min_by_key(|&(id, session)| (session.role() == Role::SLAVE, Some(id) != current));
+        match (best.map(|(id, _)| id), &switch.state) {
+            (_, State::Unverified { retry: Retry::Never, .. }) => {}
+            (None, _) => self.stop_verifying(dpid, NO_WRITER.into(), Retry::WhenWritable, io),
+            (Some(_), &State::Unverified { retry: Retry::At(at), .. }) if io.now() < at => {}
+            (Some(id), State::Unverified { .. }) => {
+                let reference = self.references.get(&dpid).cloned();
+                let verifier = Box::new(Verifier::new(io.serials.verifier(dpid), reference, io.now()));
+                let load = verifier.load();
+                self.load.replace(Load::default(), load);
+                switch.state = State::Verified { verifier, load, effort: PerTurn::default() };
+                io.set_active(dpid, Some(id));
+                // The tables are asked for at once, ahead of the controller's first changes.
+                self.tend(dpid, io);
+            }
+            (Some(id), State::Verified { .. }) if Some(id) != current => {
+                io.set_active(dpid, Some(id));
+                self.tell(dpid, io, Verifier::change_channel);
+            }
+            (Some(_), State::Verified { .. }) => {}
+        }
+    }
+
+    /// Runs a switch's timer.
+    pub fn tend(&mut self, dpid: Dpid, io: &mut Io) {
+        let next = self.consult(dpid, io, Verifier::tend).flatten();
+        io.wake_later(Timer::Switch(dpid), next);
+        let Some(switch) = self.switches.get(&dpid) else { return };
+        for &id in &switch.channels {
+            if io.channel(id).is_some_and(Channel::is_waiting) {
+                io.wake_now(Timer::Channel(id));
+            }
+        }
+        match switch.state {
+            State::Unverified { retry: Retry::At(at), .. } if io.now() >= at => self.choose_active(dpid, io),
+            State::Unverified { retry: Retry::At(at), .. } => io.wake_later(Timer::Switch(dpid), at),
+            _ => {}
+        }
+    }
+
+    /// Runs the timer of a switch's links and catch rules.
+    pub fn tend_node(&mut self, dpid: Dpid, io: &mut Io) {
+        let next = self.consult_topology(dpid, io, |topology, io| topology.tend(dpid, io)).flatten();
+        io.wake_later(Timer::Node(dpid), next);
+    }
+
+    pub fn handle_report(&mut self, report: Report, io: &mut Io) {
+        let dpid = report.dpid();
+        // Reports come in runs, and one later turn for the switch does for them all.
+        if self.consult(dpid, io, |verifier, env, out| verifier.take_report(report, env, out)).is_some() {
+            io.wake(Timer::Switch(dpid), io.now());
+        }
+    }
+
+    pub fn set_reference(&mut self, dpid: Dpid, reference: Option<Arc<Reference>>, io: &mut Io) {
+        match &reference {
+            Some(reference) => self.references.insert(dpid, Arc::clone(reference)),
+            None => self.references.remove(&dpid),
+        };
+        self.tell(dpid, io, |verifier, env, out| verifier.set_reference(reference, env, out));
+    }
+
+    /// Until when a request has to wait for a probe on its way in, which it could otherwise send astray.
+    pub fn hold_for_probes(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Time> {
+        self.consult(dpid, io, |verifier, env, out| verifier.hold_for_probes(request, env, out))?
+    }
+
+    /// Gets ready for a request that is about to be passed on, and returns what to send in its place, if anything.
+    pub fn prepare(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Message> {
+        if let Some(request) = request.near_our_rules() {
+            self.consult_topology(dpid, io, |topology, io| topology.make_way(dpid, request, io));
+        }
+        if !self.settings.barriers.postpone_drops {
+            return None;
+        }
+        self.consult(dpid, io, |verifier, env, out| verifier.postpone_drop(request, env, out))?
+            .map(Message::FlowMod)
+    }
+
+    /// Takes a request that has been passed on. Only what concerns our own rules is seen to at once.
+    pub fn submit(&mut self, dpid: Dpid, origin: Origin, request: Passing<'_>, io: &mut Io) {
+        if let Some(request) = request.near_our_rules() {
+            self.consult_topology(dpid, io, |topology, io| topology.after_flow_mod(dpid, request, io));
+        }
+        self.tell(dpid, io, |verifier, env, out| verifier.submit(origin, request, env, out));
+    }
+
+    pub fn port_status(&mut self, dpid: Dpid, reason: PortReason, port: PortDesc, io: &mut Io) {
+        self.consult_topology(dpid, io, |topology, io| topology.port_status(dpid, reason, &port, io));
+        self.tell(dpid, io, |verifier, _, _| verifier.port_status(reason, port));
+    }
+
+    /// Takes a frame of ours that has come back, to whoever is waiting for it.
+    pub fn arrival(&mut self, arrival: Arrival, io: &mut Io) {
+        match io.markers.owner(arrival.marker.token) {
+            Some(Owner::Switch(dpid)) => {
+                self.tell(dpid, io, |verifier, env, out| verifier.arrival(arrival, env, out))
+            }
+            Some(Owner::Port(from)) => {
+                self.tell_topology(from.dpid, io, |topology, io| topology.arrival(from, &arrival, io))
+            }
+            None => {}
+        }
+    }
+}
+
+/// Whether two channels with one dpid are both main connections to the same listener, which no switch opens.
+fn are_twins(a: ChannelId, b: ChannelId, io: &Io) -> bool {
+    let listener =
+        |id| io.channel(id).filter(|channel| !channel.session().is_auxiliary()).map(Channel::listener);
+    listener(a).is_some() && listener(a) == listener(b)
+}
+
+fn carry_out(output: Output, dpid: Dpid, topology: &mut Topology, io: &mut Io) {
+    let now = io.now();
+    match output {
+        Output::Send(purpose, message) => _ = io.send(dpid, purpose, &message),
+        Output::Read(xid, request) => {
+            if let Some(channel) = io.active(dpid).and_then(|id| io.channel_mut(id)) {
+                Message::MultipartRequest(request).encode(xid, channel.output(Side::Switch));
+            }
+        }
+        Output::Frame { from, in_port, to, frame } => io.send_frame(from, in_port, to, frame),
+        Output::Amend(id, seq, message) => {
+            if let Some(channel) = io.channel_mut(id) {
+                channel.send_own(Own::Mend, &message);
+                channel.note_change(seq, now);
+                io.wake_now(Timer::Channel(id));
+            }
+        }
+        Output::ToController(id, xid, message) => {
+            if let Some(channel) = io.channel_mut(id) {
+                message.encode(xid, channel.output(Side::Controller));
+            }
+        }
+        Output::AwaitSwitch(id, seq, position) => {
+            io.channel_quietly(id).into_iter().for_each(|channel| channel.await_change(seq, position));
+        }
+        Output::Links(request) => topology.apply(dpid, request, io),
+        Output::Job(job) => io.push_job(job),
+        Output::Log(event) => io.log(event),
+        Output::WakeNow => io.wake_now(Timer::Switch(dpid)),
+        Output::Wake(at) => io.wake_later(Timer::Switch(dpid), at),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Xid;
+    use crate::proxy::Proxy;
+    use crate::wire::{Frame, Hello};
+
+    #[test]
+    fn a_panic_in_verification_leaves_the_switch_relayed() {
+        let (mut proxy, now) = (Proxy::new(Settings::default(), [0; 16]), Time::ZERO);
+        let id = proxy.open(0, now);
+        let say = |proxy: &mut Proxy, from: Side, message: Message, xid| {
+            proxy.take_output(id, from.other(), &mut Vec::new());
+            proxy.handle_bytes(id, from, &message.to_bytes(xid), now);
+            let mut output = Vec::new();
+            proxy.take_output(id, from.other(), &mut output);
+            Frame::all(&output).next().map(|frame| (Message::decode(frame).unwrap(), frame.xid())).unwrap()
+        };
+        say(&mut proxy, Side::Switch, Message::Hello(Hello::ONLY_1_3), Xid(1));
+        say(&mut proxy, Side::Controller, Message::Hello(Hello::ONLY_1_3), Xid(1));
+        let (_, xid) = say(&mut proxy, Side::Controller, Message::FeaturesRequest, Xid(2));
+        say(
+            &mut proxy,
+            Side::Switch,
+            Message::FeaturesReply(Features { dpid: Dpid(7), ..Features::default() }),
+            xid,
+        );
+
+        assert_eq!(proxy.switches.consult(Dpid(7), &mut proxy.io, |_, _, _| panic!("a bug")), None::<()>);
+
+        let events: Vec<Event> = std::iter::from_fn(|| proxy.poll_event()).collect();
+        assert!(
+            matches!(events[..], [Event::SwitchConnected(_), Event::Warning { code: "panic", .. }]),
+            "{events:?}"
+        );
+        assert!(proxy.status(now).switches[0].unverified.is_some());
+        let (request, xid) = say(&mut proxy, Side::Controller, Message::BarrierRequest, Xid(9));
+        assert_eq!(request, Message::BarrierRequest);
+        assert_eq!(
+            say(&mut proxy, Side::Switch, Message::BarrierReply, xid),
+            (Message::BarrierReply, Xid(9))
+        );
+    }
+}

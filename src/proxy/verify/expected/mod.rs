@@ -1,0 +1,409 @@
+//! The expected state: the shadow, with its open faults and pending changes.
+//!
+//! | Part | It owns |
+//! |---|---|
+//! | `backlog` | The requests that have been passed on, and not yet shadowed. |
+//! | `journal` | The shadow, and the requests that an error could still take back. |
+//! | `overlay` | What the switch holds instead, where a fault is open. |
+//! | `versions` | What it may still hold, where a change is pending. |
+//! | `records` | Each rule's evidence, timeouts and counter. |
+//!
+//! Only [`Expected`] changes these, and it keeps them in step. It calls nothing else of verification: each method
+//! that changes the shadow returns what has [`Changed`], for the verifier to pass on.
+
+mod backlog;
+mod journal;
+mod overlay;
+mod records;
+mod request;
+#[cfg(test)]
+mod tests;
+mod versions;
+pub mod weight;
+
+use std::sync::Arc;
+
+pub use records::{Provenance, ReadNo, Reason, Records, Trend};
+pub use request::{Origin, Passing, Request};
+use rustc_hash::FxHashMap;
+pub use versions::{Cause, Method, Pending, PendingChanges, PendingId, Transition};
+
+use crate::model::{Band, Change, Command, Meter, MeterId, Rule, Ruleset, TableId};
+use crate::probe::Surroundings;
+use crate::proxy::event::Evidence;
+use crate::proxy::ids::{ChannelId, Seq};
+use crate::proxy::planner::Task;
+use crate::proxy::subject::{Subject, Version};
+use crate::proxy::time::{Time, Turn};
+use backlog::{Backlog, Item};
+use journal::Shadow;
+use overlay::FaultOverlay;
+use records::Timeouts;
+
+/// Goes up with every change to anything that a prediction depends on, apart from time and the links.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Epoch(u64);
+
+/// A change that has been made to the shadow.
+pub struct Changed {
+    pub change: Change,
+    /// What the switch has to go through for it. A meter has none.
+    pub transition: Option<Transition>,
+}
+
+/// One step of work on the backlog.
+pub enum Shadowed {
+    /// A request has been applied. Its changes come next.
+    Request {
+        origin: Origin,
+        is_flow_or_group: bool,
+        changes_nothing: bool,
+    },
+    Change(Origin, Changed),
+}
+
+/// Something that the switch has shown to be so, and that the shadow is to follow.
+pub enum Fact {
+    /// A rule has expired, or a group, a meter or a rule's absence has been listed.
+    Change(Change),
+    /// A read-back lists this rule, with its counter, and it was added this long ago.
+    Found { rule: Rule, age: Time, packets: u64, read: ReadNo },
+    /// A read-back lists a rule that was sent in its own spelling.
+    Respelled { sent: Arc<Rule>, listed: Arc<Rule>, read: ReadNo },
+}
+
+#[derive(Default)]
+pub struct Expected {
+    backlog: Backlog,
+    shadow: Shadow,
+    faults: FaultOverlay,
+    pending: PendingChanges,
+    records: Records,
+    surroundings: Surroundings,
+    epoch: Epoch,
+    /// What the planner has yet to be told.
+    untold: FxHashMap<Subject, Version>,
+    are_surroundings_untold: bool,
+}
+
+/// Reading.
+impl Expected {
+    /// What the controller has asked for.
+    pub fn shadow(&self) -> &Ruleset {
+        self.shadow.rules()
+    }
+
+    /// The shadow with its open faults applied. Probes are planned and judged against this.
+    pub fn rules(&self) -> &Ruleset {
+        self.faults.rules().unwrap_or(self.shadow.rules())
+    }
+
+    pub fn backlog(&self) -> &Backlog {
+        &self.backlog
+    }
+
+    pub fn faults(&self) -> &FaultOverlay {
+        &self.faults
+    }
+
+    pub fn pending(&self) -> &PendingChanges {
+        &self.pending
+    }
+
+    pub fn records(&self) -> &Records {
+        &self.records
+    }
+
+    pub fn surroundings(&self) -> &Surroundings {
+        &self.surroundings
+    }
+
+    pub fn epoch(&self) -> Epoch {
+        self.epoch
+    }
+
+    /// Whether the switch's tables have ever been read.
+    pub fn is_loaded(&self) -> bool {
+        self.shadow.is_loaded()
+    }
+
+    /// Whether the shadow will be all that the controller has asked for, once the backlog is worked off.
+    pub fn is_in_sync(&self) -> bool {
+        self.shadow.is_certain()
+    }
+
+    /// Whether it is that now.
+    pub fn is_certain(&self) -> bool {
+        self.is_in_sync() && self.backlog.is_empty()
+    }
+
+    pub fn wants_resync(&self) -> bool {
+        self.shadow.wants_resync()
+    }
+
+    pub fn is_resyncing(&self) -> bool {
+        self.shadow.is_resyncing()
+    }
+
+    /// Whether the switch has dealt with every shadowed request up to this one, so that no error can come for it.
+    pub fn is_acked(&self, through: Seq) -> bool {
+        self.shadow.is_acked(through)
+    }
+
+    /// What requests on other channels than this have changed, though the switch may not have got to them.
+    pub fn changing_elsewhere(&self, channel: ChannelId) -> impl Iterator<Item = Subject> {
+        self.shadow.in_flight(channel)
+    }
+
+    /// The table that a FlowMod is for, as long as it can still be refused.
+    pub fn table_of(&self, seq: Seq) -> Option<TableId> {
+        self.backlog.table_of(seq).or_else(|| self.shadow.table_of(seq))
+    }
+
+    /// How many small packets a second a meter lets through, if it drops any.
+    pub fn meter_rate(&self, id: MeterId) -> Option<f64> {
+        const KILOBITS_A_PACKET: f64 = 1.0;
+        let meter = self.shadow().meter(id)?;
+        let drops = |band: &Band| if let Band::Drop { rate, .. } = *band { Some(rate) } else { None };
+        let rate = f64::from(meter.bands.iter().filter_map(drops).min()?);
+        Some(if meter.flags & Meter::PACKETS_PER_SECOND != 0 { rate } else { rate / KILOBITS_A_PACKET })
+    }
+}
+
+/// The controller's requests.
+impl Expected {
+    pub fn enqueue(&mut self, origin: Origin, request: Passing<'_>, turn: Turn) {
+        self.backlog.push(origin, request, turn);
+    }
+
+    /// Does the next step of the backlog, if there is one.
+    pub fn work_off_one(&mut self, now: Time) -> Option<Shadowed> {
+        Some(match self.backlog.pop()? {
+            Item::Request { origin, request, is_acked } => {
+                let is_flow_or_group = matches!(request, Request::Flow(_) | Request::Group(_));
+                let is_add = request.flow().is_some_and(|request| request.command == Command::Add);
+                let changes = self.shadow.submit(origin, request, is_acked);
+                let changes_nothing = changes.is_empty();
+                self.backlog.push_changes(origin, changes, is_add);
+                Shadowed::Request { origin, is_flow_or_group, changes_nothing }
+            }
+            Item::Change { origin, change, is_add } => {
+                let changed = self.follow(change, Cause::Request(origin.seq), now);
+                // An added rule's timeouts began when the switch was sent it, not when we got round to it.
+                if let (true, Change::Rule { after: Some(rule), .. }) = (is_add, &changed.change) {
+                    self.records.set_timeouts(rule, Timeouts::starting(rule, origin.sent));
+                }
+                Shadowed::Change(origin, changed)
+            }
+        })
+    }
+
+    /// Drops a refused request that has not been shadowed yet. Returns whether it was one.
+    pub fn refuse_unshadowed(&mut self, seq: Seq) -> bool {
+        self.backlog.refuse(seq)
+    }
+
+    /// Takes back a refused request that is in the shadow. The backlog must have no changes left to follow.
+    pub fn refuse(&mut self, seq: Seq, now: Time) -> Vec<Changed> {
+        let changes = self.shadow.refuse(seq);
+        let undo = |change| {
+            let changed = self.follow(change, Cause::Refusal(seq), now);
+            // The switch kept its old rule, whose timeouts ran on. We forgot their ends when we replaced it.
+            if let Change::Rule { after: Some(rule), .. } = &changed.change {
+                self.records.set_timeouts(rule, Timeouts::UNKNOWN);
+            }
+            changed
+        };
+        changes.into_iter().map(undo).collect()
+    }
+
+    /// Notes that the switch has dealt with a channel's requests. Returns when the first that was shadowed was sent.
+    pub fn acknowledge(&mut self, channel: ChannelId, through: Seq) -> Option<Time> {
+        self.backlog.acknowledge(channel, through);
+        self.shadow.acknowledge(channel, through)
+    }
+
+    /// A channel has closed, so we will never hear whether its last requests succeeded.
+    pub fn channel_closed(&mut self, channel: ChannelId) {
+        if self.backlog.awaits(channel) | self.acknowledge(channel, Seq::AFTER_ALL).is_some() {
+            self.lose_track();
+        }
+    }
+
+    /// Keeps the journal bounded, whatever the switch leaves unanswered. Returns when to call this again.
+    pub fn trim_journal(&mut self, rule_limit: u32, now: Time) -> Option<Time> {
+        self.shadow.tend(now, rule_limit)
+    }
+
+    /// Brings the rest into line with a change that the shadow has had.
+    fn follow(&mut self, change: Change, cause: Cause, now: Time) -> Changed {
+        // With FlowRemoved off, a rule that is sent again may be one that has expired unnoticed.
+        let may_be_gone = matches!(&change, Change::Rule { before: Some(rule), after: Some(_) } if self.records.may_have_expired(rule, now));
+        self.records.note(&change, now);
+        let transition = Subject::split(&change).map(|(subject, before, after)| {
+            let held = self.faults.held(&subject).cloned().unwrap_or(before);
+            if let Some(fault) = self.faults.cause(&subject).cloned() {
+                self.suspend_fault(&fault);
+            }
+            self.faults.reset(&subject, &after);
+            self.note_version(subject.clone(), after.clone());
+            let before = may_be_gone.then_some(Version::Absent).into_iter().chain([held]).collect();
+            Transition { subject, before, after, cause }
+        });
+        Changed { change, transition }
+    }
+
+    /// Notes what an entry of [`Expected::rules`] has become.
+    fn note_version(&mut self, subject: Subject, version: Version) {
+        self.untold.insert(subject, version);
+        self.epoch.0 += 1;
+    }
+}
+
+/// What the switch shows.
+impl Expected {
+    /// The tables may have been changed out of our sight, and have to be resynced.
+    pub fn lose_track(&mut self) {
+        self.shadow.lose_track();
+    }
+
+    pub fn start_resync(&mut self) {
+        self.shadow.start_resync();
+    }
+
+    /// Ends a resync, and applies the requests that waited for it. After one that failed, another is wanted.
+    pub fn finish_resync(&mut self, succeeded: bool, now: Time) -> Vec<Changed> {
+        let requests = self.shadow.finish_resync(succeeded).into_iter();
+        let changes =
+            requests.flat_map(|(seq, changes)| changes.into_iter().map(move |change| (seq, change)));
+        changes.map(|(seq, change)| self.follow(change, Cause::Request(seq), now)).collect()
+    }
+
+    /// Changes the shadow to suit the switch. What a resync finds is put down to the request that could not be
+    /// followed, and so has to be confirmed like any of that request's changes.
+    pub fn accept(&mut self, fact: Fact, now: Time) -> Vec<Changed> {
+        match fact {
+            Fact::Change(change) => vec![self.accept_change(change, now)],
+            Fact::Found { mut rule, age, packets, read } => {
+                self.shadow.share(&mut rule.instructions);
+                let rule = Arc::new(rule);
+                let changed = self.accept_rule(&rule, now);
+                let is_learned = self.records.switch_learns(rule.table);
+                let provenance = if is_learned { Provenance::Learned } else { Provenance::Listed };
+                self.records.set_timeouts(&rule, Timeouts::aged(&rule, age, now));
+                self.records.note_found(&rule, provenance, packets, read, now);
+                vec![changed]
+            }
+            Fact::Respelled { sent, listed, read } => {
+                let timeouts =
+                    self.records.get(&sent).map_or(Timeouts::UNKNOWN, |record| record.timeouts().continued());
+                let (matches, instructions) = (listed.matches.clone(), Arc::clone(&listed.instructions));
+                let rule = Arc::new(Rule { matches, instructions, ..Rule::clone(&sent) });
+                let mut changed = Vec::new();
+                if !sent.same_entry(&rule) {
+                    self.shadow.alias(&sent.matches, &rule.matches);
+                    changed.push(self.accept_change(Change::removed(sent), now));
+                }
+                changed.push(self.accept_rule(&rule, now));
+                self.records.set_timeouts(&rule, timeouts);
+                self.records.note_found(&rule, Provenance::Listed, 0, read, now);
+                changed
+            }
+        }
+    }
+
+    fn accept_rule(&mut self, rule: &Arc<Rule>, now: Time) -> Changed {
+        self.accept_change(
+            Change::Rule { before: self.shadow().get(rule).cloned(), after: Some(Arc::clone(rule)) },
+            now,
+        )
+    }
+
+    fn accept_change(&mut self, change: Change, now: Time) -> Changed {
+        self.shadow.accept(&change);
+        self.follow(change, self.shadow.resync_cause().map_or(Cause::Fact, Cause::Request), now)
+    }
+
+    /// For noting evidence, listings and counters. None of these changes a prediction's rules.
+    pub fn records_mut(&mut self) -> &mut Records {
+        &mut self.records
+    }
+
+    /// Returns whether they differ from before.
+    pub fn set_surroundings(&mut self, surroundings: Surroundings) -> bool {
+        let differ = surroundings != self.surroundings;
+        if differ {
+            (self.surroundings, self.are_surroundings_untold) = (surroundings, true);
+            self.epoch.0 += 1;
+        }
+        differ
+    }
+
+    /// All that has changed for the planner since the last update, if anything has.
+    pub fn take_update(&mut self) -> Option<Task> {
+        (self.are_surroundings_untold || !self.untold.is_empty()).then(|| Task::Update {
+            surroundings: std::mem::take(&mut self.are_surroundings_untold)
+                .then(|| self.surroundings.clone()),
+            versions: std::mem::take(&mut self.untold).into_iter().collect(),
+        })
+    }
+}
+
+/// Pending changes.
+impl Expected {
+    /// Notes that the switch may not have made a transition yet. Returns the entry's pending change, unless it has
+    /// nothing left to confirm.
+    pub fn await_transition(&mut self, transition: Transition, now: Time) -> Option<PendingId> {
+        self.epoch.0 += 1;
+        self.pending.note(transition, now)
+    }
+
+    pub fn vouch(&mut self, id: PendingId, evidence: Evidence) {
+        self.epoch.0 += 1;
+        self.pending.vouch(id, evidence);
+    }
+
+    pub fn rule_out_oldest(&mut self, id: PendingId) {
+        self.pending.drop_oldest(id);
+    }
+
+    /// Ends a pending change: confirmed, with the evidence, or given up.
+    pub fn end_pending(&mut self, id: PendingId, evidence: Option<Evidence>, now: Time) -> Option<Pending> {
+        let pending = self.pending.remove(id)?;
+        self.epoch.0 += 1;
+        if let (Some(rule), Some(evidence)) = (pending.current().rule(), evidence) {
+            self.records.credit(rule, evidence, now);
+        }
+        Some(pending)
+    }
+}
+
+/// Open faults.
+impl Expected {
+    /// Expects the switch to differ from the shadow by these changes, and withdraws their rules' evidence.
+    pub fn open_fault(&mut self, fault: Subject, changes: Vec<Change>) {
+        for (subject, sent, held) in changes.iter().filter_map(Subject::split) {
+            if let Some(rule) = sent.rule() {
+                self.records.discredit(rule, Evidence::None);
+            }
+            self.note_version(subject, held);
+        }
+        self.faults.open(fault, changes, self.shadow.rules());
+    }
+
+    /// Goes back to the shadow for a fault's entries, and returns what had been expected. The fault stays open.
+    pub fn suspend_fault(&mut self, fault: &Subject) -> Vec<Change> {
+        let changes = self.faults.take_changes(fault);
+        for (subject, ..) in changes.iter().filter_map(Subject::split) {
+            let version = subject.version_in(self.shadow());
+            self.faults.reset(&subject, &version);
+            self.note_version(subject, version);
+        }
+        changes
+    }
+
+    pub fn close_fault(&mut self, fault: &Subject) {
+        self.suspend_fault(fault);
+        self.faults.close(fault);
+    }
+}

@@ -1,0 +1,249 @@
+//! Gathering the evidence to blame one rule for a probe that surely fails.
+//!
+//! A probe passes several rules, and one lost rule fails many probes. So a failure is only a symptom. The tables
+//! are read first, since what the switch admits to is the best explanation. If that leaves the symptom
+//! unexplained, more probes are sent: those of the rules on its way and beneath them, and for each of those
+//! rules, ones that keep clear of each of the others. `blame` then weighs the results.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use super::blame::{Case, Observation, beneath, failing};
+use crate::model::{Change, Header, Rule};
+use crate::probe::{Proof, Query};
+use crate::proxy::ids::QueryId;
+use crate::proxy::marker::Token;
+use crate::proxy::subject::Packed;
+use crate::proxy::time::Time;
+use crate::proxy::verify::env::Env;
+use crate::proxy::verify::expected::Expected;
+use crate::proxy::verify::notice::Symptom;
+use crate::proxy::verify::outbox::Outbox;
+use crate::proxy::verify::plans::Plans;
+use crate::proxy::verify::predict::{Aim, Prediction, passage_without, predict};
+use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
+use crate::proxy::verify::timing::{COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE};
+
+/// The most queries in one diagnosis.
+const QUERIES: usize = 128;
+/// How many other ingress ports a symptom's probe is sent from, and how many are tried to find those.
+const OTHER_PORTS: usize = 3;
+const PORTS_TRIED: usize = 64;
+
+/// | From | When | To |
+/// |---|---|---|
+/// | `Reading` | A listing has been judged, and the symptom's rule and probe still stand | `Probing` |
+/// | `Probing` | Every query and measurement is back, and the symptom's probe still fails | `Rereading` |
+/// | `Rereading` | Another listing has been judged | blame |
+///
+/// Each also ends at a deadline. Where the symptom has gone, the diagnosis is dropped.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    /// Waiting for a read-back that began after this time.
+    Reading(Time),
+    Probing,
+    Rereading(Time),
+}
+
+/// Where a diagnosis stands.
+pub enum Progress {
+    /// For its queries and measurements, or for a read-back that begins after `read_after`.
+    Waiting {
+        until: Time,
+        read_after: Option<Time>,
+    },
+    /// The symptom has gone, or been explained.
+    Dropped,
+    Complete(Case),
+}
+
+pub struct Diagnosis {
+    symptom: Symptom,
+    phase: Phase,
+    deadline: Time,
+    queries: FxHashSet<QueryId>,
+    /// The probes that have yet to be sent, and all that have been offered.
+    to_send: Vec<Packed>,
+    offered: FxHashSet<Packed>,
+    measurements: FxHashSet<Token>,
+    observations: Vec<Observation>,
+    /// The counters of the rules on the symptom's way, before the probes.
+    counts: Vec<(Arc<Rule>, Option<u64>)>,
+}
+
+fn packets(rule: &Arc<Rule>, expected: &Expected) -> Option<u64> {
+    expected.records().get(rule)?.packets()
+}
+
+impl Diagnosis {
+    pub fn new(symptom: Symptom, now: Time) -> Self {
+        let (phase, deadline) = (Phase::Reading(symptom.at), now.max(symptom.at) + DIAGNOSIS_READ_PATIENCE);
+        let (queries, to_send, offered, measurements, observations, counts) = Default::default();
+        Diagnosis { symptom, phase, deadline, queries, to_send, offered, measurements, observations, counts }
+    }
+
+    fn offer(&mut self, probe: &Packed) {
+        if self.offered.insert(probe.clone()) {
+            self.to_send.push(probe.clone());
+        }
+    }
+
+    pub fn take_answer(&mut self, query: QueryId, probe: Option<&Packed>) {
+        if self.queries.remove(&query) {
+            probe.into_iter().for_each(|probe| self.offer(probe));
+        }
+    }
+
+    pub fn take_measured(&mut self, measured: Measured) {
+        if self.measurements.remove(&measured.token) && !measured.is_void() {
+            self.observations.push(measured.into());
+        }
+    }
+
+    /// Goes as far as it can. Every difference that the switch listed at the time `judged` has been dealt with.
+    pub fn tend(
+        &mut self,
+        judged: Time,
+        plans: &Plans,
+        expected: &Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Progress {
+        loop {
+            for probe in std::mem::take(&mut self.to_send) {
+                self.measurements.extend(observe(
+                    &probe,
+                    probe == self.symptom.probe,
+                    expected,
+                    prober,
+                    env,
+                    out,
+                ));
+            }
+            let (is_ready, read_after) = match self.phase {
+                Phase::Reading(after) | Phase::Rereading(after) => (judged >= after, Some(after)),
+                Phase::Probing => (self.queries.is_empty() && self.measurements.is_empty(), None),
+            };
+            if !is_ready && env.now < self.deadline {
+                return Progress::Waiting { until: self.deadline, read_after };
+            }
+            match self.phase {
+                Phase::Reading(_) => {
+                    let rule_stands =
+                        self.symptom.rule.as_ref().is_none_or(|rule| expected.rules().get(rule).is_some());
+                    let prediction =
+                        predict(&self.symptom.probe.header(), &Aim::Diagnose, expected, env).ok();
+                    let Some(prediction) = prediction.filter(|_| rule_stands) else {
+                        return Progress::Dropped;
+                    };
+                    (self.phase, self.deadline) = (Phase::Probing, env.now + DIAGNOSIS_PATIENCE);
+                    self.counts = prediction
+                        .path
+                        .iter()
+                        .map(|rule| (Arc::clone(rule), packets(rule, expected)))
+                        .collect();
+                    self.choose_probes(&prediction, plans, expected, env, out);
+                }
+                Phase::Probing => {
+                    self.measurements.drain().for_each(|token| prober.cancel(token, out));
+                    if failing(&self.symptom, &self.observations, expected, env).is_none() {
+                        return Progress::Dropped;
+                    }
+                    let after = if self.symptom.by_counters { env.now + COUNTER_LAG } else { env.now };
+                    (self.phase, self.deadline) = (Phase::Rereading(after), after + DIAGNOSIS_READ_PATIENCE);
+                }
+                Phase::Rereading(_) => {
+                    let counts = self.counts.drain(..).filter(|_| self.symptom.by_counters);
+                    let counted = counts
+                        .filter(|(rule, before)| packets(rule, expected) > *before)
+                        .map(|(rule, _)| rule)
+                        .collect();
+                    let (symptom, observations) =
+                        (self.symptom.clone(), std::mem::take(&mut self.observations));
+                    return Progress::Complete(Case { symptom, observations, counted });
+                }
+            }
+        }
+    }
+
+    /// Offers the probes that are at hand, and asks the planner for the rest. `failed` is the symptom's prediction.
+    fn choose_probes(
+        &mut self,
+        failed: &Prediction,
+        plans: &Plans,
+        expected: &Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let header = &failed.header;
+        self.offer(&Packed::new(header));
+        // A rule that wrongly outputs to the port that the probe came in by looks just like one that is missing.
+        let mut ports: Vec<_> =
+            expected.surroundings().ports.iter().filter(|&(&number, _)| number != header.in_port()).collect();
+        ports.sort_by_key(|(_, port)| !port.inject);
+        let elsewhere =
+            ports.into_iter().take(PORTS_TRIED).map(|(&number, _)| header.clone().arriving_on(number));
+        let goes_the_same_way = |other: &Header| {
+            predict(other, &Aim::Diagnose, expected, env).is_ok_and(|other| other.path == failed.path)
+        };
+        elsewhere
+            .filter(goes_the_same_way)
+            .take(OTHER_PORTS)
+            .for_each(|other| self.offer(&Packed::new(&other)));
+
+        let mut queries = Vec::new();
+        let mut ask = |change: Change, avoid: &Arc<Rule>| {
+            queries.push(Query {
+                alternative: vec![change],
+                avoid: vec![Arc::clone(avoid)],
+                may_refresh: None,
+            });
+        };
+        for rule in &failed.path {
+            let (lower, without) =
+                (beneath(rule, failed, expected), passage_without(header, rule, expected, env).path);
+            let involved = [rule].into_iter().chain(&lower).chain(&without);
+            involved.filter_map(|rule| plans.probe(rule)).for_each(|probe| self.offer(probe));
+            for other in failed.path.iter().filter(|other| !other.same_entry(rule)).chain(&lower) {
+                ask(Change::removed(Arc::clone(rule)), other);
+            }
+            // Had a lower rule taken this one's priority, it would also take the packets of those between.
+            for other in &lower {
+                let raised = Rule { priority: rule.priority, ..Rule::clone(other) };
+                if expected.rules().get(&raised).is_none() {
+                    ask(Change::added(Arc::new(raised)), rule);
+                }
+            }
+        }
+        self.queries.extend(queries.into_iter().take(QUERIES).map(|query| out.ask(query, None)));
+    }
+}
+
+/// Starts to measure a probe, if it is safe whichever rule on its way is missing. The symptom's own is.
+fn observe(
+    probe: &Packed,
+    is_symptom: bool,
+    expected: &Expected,
+    prober: &mut Prober,
+    env: &Env<'_>,
+    out: &mut Outbox<'_>,
+) -> Option<Token> {
+    let mut prediction = predict(&probe.header(), &Aim::Diagnose, expected, env).ok()?;
+    let Prediction { header, view, path, .. } = &prediction;
+    let losses: Vec<_> = path.iter().map(|rule| passage_without(header, rule, expected, env).view).collect();
+    if !is_symptom && !losses.iter().all(|loss| expected.surroundings().permits(header, view, loss.as_ref()))
+    {
+        return None;
+    }
+    // Where a rule's loss would only add copies, the expected ones coming back is no sign that all is well.
+    let adding = losses.iter().flatten().filter(|loss| view.proof_against(loss) != Some(Proof::Arrival));
+    prediction.telltale = adding
+        .flat_map(|loss| loss.forms.iter().flatten())
+        .filter(|copy| !view.may_show(copy))
+        .cloned()
+        .collect();
+    let mode = if is_symptom || !prediction.telltale.is_empty() { Mode::Thorough } else { Mode::UntilPassed };
+    Some(prober.start(Aim::Diagnose, prediction, mode, Urgency::Urgent, out))
+}

@@ -1,0 +1,337 @@
+//! From symptoms and listings to faults, and from faults to their end.
+//!
+//! | Part | Its job |
+//! |---|---|
+//! | `symptoms` | The failed probes that have yet to be looked into. |
+//! | `diagnose`, `blame` | Gathering observations for one of them, and naming the rule at fault. |
+//! | `second_look` | Waiting for a difference in a listing to repeat. |
+//! | `open` | Raising each fault once, and seeing it mended. |
+//! | `repair` | Putting the controller's rules back. |
+
+mod blame;
+mod diagnose;
+mod open;
+mod repair;
+mod second_look;
+mod symptoms;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use super::env::Env;
+use super::expected::{Cause, Expected, Transition};
+use super::finding::Finding;
+use super::notice::{Notice, Suspects, Symptom};
+use super::outbox::Outbox;
+use super::plans::Plans;
+use super::predict::Aim;
+use super::prober::{Measured, Prober};
+use super::readback::{Listing, Reader};
+use super::timing;
+use crate::proxy::event::{Evidence, Fault, FaultKind};
+use crate::proxy::ids::{QueryId, Seq};
+use crate::proxy::subject::{Packed, Subject, Version};
+use crate::proxy::time::{Time, earliest};
+use blame::{Blame, Case};
+use diagnose::{Diagnosis, Progress};
+use open::{Basis, Open, OpenFaults};
+use repair::Repairs;
+use second_look::SecondLook;
+use symptoms::Symptoms;
+
+#[derive(Default)]
+pub struct Faults {
+    open: OpenFaults,
+    repairs: Repairs,
+    symptoms: Symptoms,
+    /// That of the first symptom.
+    diagnosis: Option<Box<Diagnosis>>,
+    /// The probes that have been diagnosed without a fault being raised since.
+    visited: FxHashSet<Packed>,
+    second_look: SecondLook,
+    /// Every difference that the switch listed at this time has been dealt with.
+    judged: Time,
+    /// The counters of our own rules in the last listing.
+    our_packets: u64,
+}
+
+impl Faults {
+    pub fn list(&self) -> Vec<Fault> {
+        self.open.iter().map(|(_, open)| open.fault.clone()).collect()
+    }
+
+    /// How many faults of each kind have been raised.
+    pub fn raised(&self) -> [u64; FaultKind::ALL.len()] {
+        self.open.raised()
+    }
+
+    pub fn repairs(&self) -> u64 {
+        self.repairs.sent()
+    }
+
+    pub fn suspects(&self) -> &Suspects {
+        self.symptoms.suspects()
+    }
+
+    fn raise(
+        &mut self,
+        finding: Finding,
+        evidence: Evidence,
+        basis: Basis,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        // A rule that the controller never sent may be an operator's, so it is never removed.
+        let is_repaired =
+            env.settings.repair && !env.settings.observe_only && finding.kind != FaultKind::Unexpected;
+        let subject = finding.subject();
+        if self.open.raise(finding, evidence, basis, expected, env, out) && is_repaired {
+            self.repairs.schedule(subject, env.now);
+        }
+    }
+
+    /// Drops the symptoms that the open faults explain, other than one that is being diagnosed.
+    fn sift_symptoms(&mut self, expected: &Expected) {
+        self.symptoms.sift(usize::from(self.diagnosis.is_some()), expected);
+    }
+
+    /// The shadow has changed. A rule that was missing is no fault once it should be absent. Returns whether that
+    /// has cleared one.
+    pub fn note_change(
+        &mut self,
+        transition: &Transition,
+        expected: &mut Expected,
+        out: &mut Outbox<'_>,
+    ) -> bool {
+        let is_missing = |open: &Open| open.fault.kind == FaultKind::Missing;
+        let is_moot =
+            transition.after == Version::Absent && self.open.get(&transition.subject).is_some_and(is_missing);
+        if is_moot {
+            self.open.clear(&transition.subject, expected, out);
+        }
+        is_moot
+    }
+
+    /// A rule's own probe has passed.
+    pub fn note_proved(&mut self, subject: &Subject, expected: &mut Expected, out: &mut Outbox<'_>) {
+        if self.open.get(subject).is_some_and(|open| matches!(open.basis, Basis::SpentProbe | Basis::Counter))
+        {
+            self.open.clear(subject, expected, out);
+        }
+    }
+
+    /// Looks again at the open faults and repairs them, and returns when there is more to do.
+    pub fn tend_open(
+        &mut self,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        reader: &mut Reader,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        earliest([
+            self.repairs.tend(&self.open, expected, reader, env, out),
+            self.open.recheck(expected, prober, env, out),
+        ])
+    }
+
+    pub fn take_measured(
+        &mut self,
+        measured: Measured,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        match (&measured.aim, &mut self.diagnosis) {
+            (Aim::Diagnose, Some(diagnosis)) => diagnosis.take_measured(measured),
+            _ => self.open.take_measured(measured, expected, prober, env, out),
+        }
+    }
+}
+
+/// Faults that probes show.
+impl Faults {
+    pub fn report(&mut self, symptom: Symptom) {
+        self.symptoms.report(symptom);
+    }
+
+    pub fn take_answer(&mut self, query: QueryId, probe: Option<&Packed>) {
+        if let Some(diagnosis) = &mut self.diagnosis {
+            diagnosis.take_answer(query, probe);
+        }
+    }
+
+    /// Looks into the symptoms, one at a time, and returns when there is more to do.
+    pub fn diagnose(
+        &mut self,
+        plans: &Plans,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        reader: &mut Reader,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        while let Some(symptom) = self.symptoms.first() {
+            let diagnosis =
+                self.diagnosis.get_or_insert_with(|| Box::new(Diagnosis::new(symptom.clone(), env.now)));
+            let case = match diagnosis.tend(self.judged, plans, expected, prober, env, out) {
+                Progress::Waiting { until, read_after } => {
+                    // A second look is coming anyway, and must not be brought forward.
+                    read_after
+                        .filter(|_| !self.second_look.is_needed())
+                        .into_iter()
+                        .for_each(|after| reader.read_since(after));
+                    return Some(until);
+                }
+                Progress::Dropped => None,
+                Progress::Complete(case) => Some(case),
+            };
+            self.diagnosis = None;
+            self.symptoms.pop();
+            case.into_iter().for_each(|case| self.conclude(case, expected, env, out));
+        }
+        self.visited.clear();
+        None
+    }
+
+    fn conclude(&mut self, case: Case, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let symptom = case.symptom.clone();
+        self.visited.insert(symptom.probe.clone());
+        match blame::blame(case, &self.visited, expected, env) {
+            Blame::Nothing => {}
+            // A fault that a listing showed is left for a listing to clear.
+            Blame::FaultEnded(fault) => {
+                if self.open.get(&fault).is_some_and(|open| matches!(open.basis, Basis::Probe(..))) {
+                    self.open.clear(&fault, expected, out);
+                }
+            }
+            // The counters first have to catch up with the probes that were sent so far.
+            Blame::NeedsCounters => self.symptoms.push_first(Symptom {
+                at: env.now + timing::COUNTER_LAG,
+                by_counters: true,
+                ..symptom
+            }),
+            Blame::Detour(probe) => {
+                let detour = Symptom::new(probe, None, symptom.at);
+                self.symptoms.push_first(symptom);
+                self.symptoms.push_first(detour);
+            }
+            Blame::Fault(finding, evidence, seen) => {
+                self.visited.clear();
+                self.raise(*finding, evidence, Basis::Probe(symptom.probe, seen), expected, env, out);
+                self.sift_symptoms(expected);
+            }
+        }
+    }
+}
+
+/// Faults that read-backs show.
+impl Faults {
+    /// Raises and clears faults by what a listing of everything found. Returns when the tables should be read
+    /// again, if that is sooner than usual.
+    pub fn judge_listing(
+        &mut self,
+        mut findings: Vec<Finding>,
+        listing: &Listing,
+        plans: &Plans,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        for fault in self.mended(&findings, listing, plans, expected) {
+            for (subject, sent, held) in expected.suspend_fault(&fault).iter().filter_map(Subject::split) {
+                let cause = Cause::Request(Seq::BEFORE_ALL);
+                out.notify(Notice::Restored(Transition { subject, before: vec![held], after: sent, cause }));
+            }
+            self.open.clear(&fault, expected, out);
+        }
+        findings.retain(|finding| {
+            let subject = finding.subject();
+            let is_listed_fault =
+                self.open.get(&subject).is_some_and(|open| matches!(open.basis, Basis::Listing));
+            !is_listed_fault || expected.faults().changes(&subject) != finding.changes
+        });
+        let sure = self.second_look.take(findings);
+        let raises_any = !sure.is_empty();
+        for finding in sure {
+            let evidence =
+                self.symptoms.evidence_for(&finding.changes, expected, env).unwrap_or(Evidence::Readback);
+            self.raise(finding, evidence, Basis::Listing, expected, env, out);
+        }
+        if raises_any {
+            self.sift_symptoms(expected);
+        }
+        if !self.second_look.is_needed() {
+            self.judged = listing.started;
+        }
+        self.second_look.is_needed().then(|| env.now + timing::SECOND_LOOK)
+    }
+
+    /// The open faults that a listing shows to be over.
+    fn mended(
+        &self,
+        findings: &[Finding],
+        listing: &Listing,
+        plans: &Plans,
+        expected: &Expected,
+    ) -> Vec<Subject> {
+        let found: BTreeSet<Subject> = findings.iter().map(Finding::subject).collect();
+        let is_over = |fault: &Subject, open: &Open| match open.basis {
+            Basis::Listing => !found.contains(fault),
+            Basis::Probe(..) => false,
+            // Nothing is left that could show it either way.
+            Basis::SpentProbe => {
+                self.symptoms.first().is_none()
+                    && !matches!(fault, Subject::Rule(key) if plans.probe(&key.0).is_some())
+            }
+            Basis::Counter => {
+                expected.records().get(&open.fault.rule).is_none_or(|record| !record.is_stalled())
+            }
+        };
+        let is_settled = |fault: &Subject| {
+            let mut entries = expected.faults().changes(fault).iter().filter_map(Subject::split);
+            listing.is_settled(fault, expected)
+                && entries.all(|(entry, ..)| listing.is_settled(&entry, expected))
+        };
+        self.open
+            .iter()
+            .filter(|(fault, open)| is_over(fault, open) && is_settled(fault))
+            .map(|(fault, _)| fault.clone())
+            .collect()
+    }
+
+    /// Raises a fault for a rule whose counter used to rise with each counter probe, and now never does. That counts
+    /// only while `probes_get_in`, our own rules' counters run, and no other symptom could explain it.
+    pub fn judge_counters(
+        &mut self,
+        listing: &Listing,
+        probes_get_in: bool,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let counters_run =
+            std::mem::replace(&mut self.our_packets, listing.our_packets) != listing.our_packets;
+        if !counters_run || !probes_get_in || self.symptoms.first().is_some() {
+            return;
+        }
+        for rule in &listing.stalled {
+            if expected.records_mut().note_stall(rule) && self.open.get(&Subject::of(rule)).is_none() {
+                let wanted = "its counter to rise with each probe".into();
+                let seen = format!(
+                    "the switch lists it, but its counter has stood still through {} probes",
+                    timing::COUNTER_STALLS
+                );
+                expected.records_mut().discredit(rule, Evidence::None);
+                let finding = Finding::new(FaultKind::Missing, Arc::clone(rule), Vec::new(), wanted, seen);
+                self.raise(finding, Evidence::Counter, Basis::Counter, expected, env, out);
+            }
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! The open faults: raising each once, looking again now and then, and clearing it.
+//!
+//! What a fault changes is kept in the expected state. This has what showed it, and so what can show that it is gone.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use crate::model::Change;
+use crate::probe::Sighting;
+use crate::proxy::event::{Event, Evidence, Fault, FaultKind};
+use crate::proxy::subject::{Packed, Subject};
+use crate::proxy::time::Time;
+use crate::proxy::verify::env::Env;
+use crate::proxy::verify::expected::Expected;
+use crate::proxy::verify::finding::Finding;
+use crate::proxy::verify::notice::{Notice, Symptom};
+use crate::proxy::verify::outbox::{Outbox, Output};
+use crate::proxy::verify::predict::{Aim, Obstacle, agrees, predict};
+use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
+use crate::proxy::verify::timing::{RECHECK, RECHECK_SHARE, RECHECK_WITHOUT_PROBE};
+
+/// | It rests on | It is cleared when |
+/// |---|---|
+/// | `Listing` | A listing no longer shows it. |
+/// | `Probe` | That probe passes again. If it can no longer tell, the fault becomes `SpentProbe`. |
+/// | `SpentProbe` | The rule's own probe passes, or the rule has none. |
+/// | `Counter` | The counter rises, or the rule's own probe passes. |
+pub enum Basis {
+    Listing,
+    /// With what came back of it.
+    Probe(Packed, Vec<Sighting>),
+    SpentProbe,
+    Counter,
+}
+
+pub struct Open {
+    pub fault: Fault,
+    pub lookalikes: Vec<Change>,
+    pub basis: Basis,
+}
+
+#[derive(Default)]
+pub struct OpenFaults {
+    open: BTreeMap<Subject, Open>,
+    /// When each is next looked at.
+    rechecks: BTreeSet<(Time, Subject)>,
+    /// How many of each kind have been raised.
+    raised: [u64; FaultKind::ALL.len()],
+}
+
+impl OpenFaults {
+    pub fn get(&self, subject: &Subject) -> Option<&Open> {
+        self.open.get(subject)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&Subject, &Open)> {
+        self.open.iter()
+    }
+
+    pub fn raised(&self) -> [u64; FaultKind::ALL.len()] {
+        self.raised
+    }
+
+    /// Logs a fault unless it is open already, and expects it from now on. Returns whether it is new.
+    pub fn raise(
+        &mut self,
+        finding: Finding,
+        evidence: Evidence,
+        basis: Basis,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> bool {
+        let subject = finding.subject();
+        // An entry is in one fault at most, so any other that has one of these entries gives way.
+        let entries = finding.changes.iter().filter_map(Subject::split);
+        let others: Vec<_> =
+            entries.filter_map(|(entry, ..)| expected.faults().cause(&entry).cloned()).collect();
+        for other in others.iter().chain([&subject]) {
+            if *other == subject && self.get(other).is_some_and(|open| open.fault.kind == finding.kind) {
+                expected.suspend_fault(other);
+            } else {
+                self.clear(other, expected, out);
+            }
+        }
+        let Finding { kind, rule, other, group, changes, lookalikes, expected: wanted, seen } = finding;
+        expected.open_fault(subject.clone(), changes);
+        if let Some(open) = self.open.get_mut(&subject) {
+            (open.lookalikes, open.basis) = (lookalikes, basis);
+            return false;
+        }
+        let fault = Fault {
+            dpid: env.dpid,
+            kind,
+            rule,
+            other,
+            group,
+            evidence,
+            expected: wanted,
+            seen,
+            since: env.now,
+        };
+        self.raised[kind as usize] += 1;
+        out.log(Event::Fault(fault.clone()));
+        self.rechecks.insert((env.now + RECHECK, subject.clone()));
+        self.open.insert(subject, Open { fault, lookalikes, basis });
+        true
+    }
+
+    pub fn clear(&mut self, subject: &Subject, expected: &mut Expected, out: &mut Outbox<'_>) {
+        expected.close_fault(subject);
+        out.notify(Notice::FaultCleared(subject.clone()));
+        if let Some(open) = self.open.remove(subject) {
+            out.log(Event::FaultCleared(open.fault));
+        }
+    }
+
+    /// Sends again the probes of the faults whose time has come, and returns when the next has.
+    pub fn recheck(
+        &mut self,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        while self.rechecks.first()?.0 <= env.now {
+            let (_, subject) = self.rechecks.pop_first()?;
+            let Some(open) = self.open.get_mut(&subject) else { continue };
+            let Basis::Probe(probe, seen) = &open.basis else {
+                self.recheck_later(subject, env.now + RECHECK_WITHOUT_PROBE, prober);
+                continue;
+            };
+            let aim = Aim::Mended(subject.clone());
+            match predict(&probe.header(), &aim, expected, env) {
+                Ok(prediction) if !agrees(&prediction.view, seen) => {
+                    prober.start(aim, prediction, Mode::Single, Urgency::Routine, out);
+                    continue;
+                }
+                Err(Obstacle::Blocked(_) | Obstacle::Later) => {}
+                // That probe no longer tells, so the rule goes back to the sweep, which will pass it or fail it.
+                _ => {
+                    expected.suspend_fault(&subject);
+                    open.basis = Basis::SpentProbe;
+                }
+            }
+            self.recheck_later(subject, env.now, prober);
+        }
+        self.rechecks.first().map(|&(due, _)| due)
+    }
+
+    fn recheck_later(&mut self, subject: Subject, after: Time, prober: &Prober) {
+        let rate = RECHECK_SHARE * prober.pace().rate().max(1.0);
+        let pause = RECHECK.max(Time::from_secs_f64(self.rechecks.len() as f64 / rate));
+        self.rechecks.insert((after + pause, subject));
+    }
+
+    pub fn take_measured(
+        &mut self,
+        measured: Measured,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let Aim::Mended(subject) = measured.aim.clone() else { return };
+        let Some(open) = self.open.get(&subject) else { return };
+        match (measured.is_void(), measured.is_as_expected()) {
+            (false, true) if measured.mode == Mode::Single => return prober.follow_up(measured, out),
+            (false, true) => return self.clear(&subject, expected, out),
+            // The controller has changed the rule and it still fails, perhaps in another way.
+            (false, false) if expected.faults().changes(&subject).is_empty() => {
+                let (probe, rule) = (Packed::new(&measured.prediction.header), Arc::clone(&open.fault.rule));
+                out.notify(Notice::Symptom(Symptom::new(probe, Some(rule), env.now)));
+            }
+            _ => {}
+        }
+        self.recheck_later(subject, env.now, prober);
+        out.push(Output::Wake(env.now + RECHECK));
+    }
+}

@@ -1,0 +1,132 @@
+//! Sending a faulty entry to the switch again, less and less often while it keeps failing.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use rustc_hash::FxHashMap;
+
+use super::open::{Basis, Open, OpenFaults};
+use crate::model::{Command, FlowMod, GroupMod, Rule, flow_flags};
+use crate::proxy::channel::Own;
+use crate::proxy::event::Event;
+use crate::proxy::subject::{Subject, Version};
+use crate::proxy::time::Time;
+use crate::proxy::verify::env::Env;
+use crate::proxy::verify::expected::Expected;
+use crate::proxy::verify::outbox::{Outbox, Output};
+use crate::proxy::verify::readback::Reader;
+use crate::proxy::verify::timing::{FIRST_BACKOFF, FORGIVEN, LONGEST_BACKOFF, RECHECK};
+use crate::wire::Message;
+
+/// Back-offs are remembered for twice as many entries as there are rules, and this many more.
+const SPARE_BACKOFFS: usize = 64;
+
+#[derive(Clone, Copy, Default)]
+struct Backoff {
+    attempts: u32,
+    until: Time,
+}
+
+#[derive(Default)]
+pub struct Repairs {
+    due: BTreeSet<(Time, Subject)>,
+    /// These outlast their faults, so that a rule which fails again after each repair is not sent without end.
+    backoffs: FxHashMap<Subject, Backoff>,
+    sent: u64,
+}
+
+impl Repairs {
+    pub fn sent(&self) -> u64 {
+        self.sent
+    }
+
+    pub fn schedule(&mut self, subject: Subject, at: Time) {
+        self.due.insert((at, subject));
+    }
+
+    /// Makes the repairs that are due, and returns when the next is.
+    pub fn tend(
+        &mut self,
+        faults: &OpenFaults,
+        expected: &mut Expected,
+        reader: &mut Reader,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        while self.due.first()?.0 <= env.now {
+            let (_, subject) = self.due.pop_first()?;
+            let Some(open) = faults.get(&subject) else { continue };
+            if self.backoffs.len() > 2 * expected.records().len() + SPARE_BACKOFFS {
+                self.backoffs.retain(|subject, _| faults.get(subject).is_some());
+            }
+            let backoff = self.backoffs.get(&subject).copied().filter(|last| env.now < last.until + FORGIVEN);
+            let Backoff { attempts, until } = backoff.unwrap_or_default();
+            let entries = wrong_entries(&subject, open, expected);
+            if env.now < until || entries.is_empty() {
+                self.schedule(subject, until.max(env.now + RECHECK));
+                continue;
+            }
+            send(entries, expected, env.now, out);
+            let pause = FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(attempts)).min(LONGEST_BACKOFF);
+            self.backoffs.insert(subject.clone(), Backoff { attempts: attempts + 1, until: env.now + pause });
+            self.schedule(subject, env.now + pause);
+            self.sent += 1;
+            out.log(Event::Repair { fault: open.fault.clone(), attempt: attempts + 1 });
+            reader.read_soon(env.now);
+        }
+        self.due.first().map(|&(due, _)| due)
+    }
+}
+
+/// The entries to put right for a fault, each with what the switch seems to hold. There are none while the fault is
+/// suspended, since the controller's own change may have mended it.
+fn wrong_entries(subject: &Subject, open: &Open, expected: &Expected) -> BTreeMap<Subject, Version> {
+    match (&open.basis, expected.faults().changes(subject)) {
+        (Basis::Counter, _) => [(subject.clone(), Version::Absent)].into(),
+        (_, []) => BTreeMap::new(),
+        (_, changes) => open
+            .lookalikes
+            .iter()
+            .chain(changes)
+            .filter_map(Subject::split)
+            .map(|(entry, _, held)| (entry, held))
+            .collect(),
+    }
+}
+
+fn send(entries: BTreeMap<Subject, Version>, expected: &mut Expected, now: Time, out: &mut Outbox<'_>) {
+    let mut messages: Vec<Message> =
+        entries.iter().filter_map(|(entry, held)| mending(entry, held, expected, now)).collect();
+    // What should be there goes in before what should not comes out, so that traffic is never without a rule.
+    messages.sort_by_key(|message| {
+        matches!(message, Message::FlowMod(FlowMod { command: Command::DeleteStrict, .. }))
+    });
+    for message in messages {
+        // A rule is refused if its group is not there yet.
+        let needs_barrier = matches!(message, Message::GroupMod(_));
+        out.push(Output::Send(Own::Mend, message));
+        if needs_barrier {
+            out.push(Output::Send(Own::Mend, Message::BarrierRequest));
+        }
+    }
+    out.push(Output::Send(Own::Mend, Message::BarrierRequest));
+}
+
+/// The message that makes an entry what the shadow says.
+fn mending(entry: &Subject, held: &Version, expected: &mut Expected, now: Time) -> Option<Message> {
+    Some(match (entry.version_in(expected.shadow()), held) {
+        (Version::Rule(rule), _) => {
+            // The rule must still end when the controller meant it to.
+            let left =
+                expected.records().get(&rule)?.hard_end().saturating_sub(now).as_secs_f64().ceil() as u16;
+            let hard_timeout = if rule.hard_timeout == 0 { 0 } else { left.max(1) };
+            expected.records_mut().note_use(&rule, now);
+            let flags = rule.flags & !flow_flags::CHECK_OVERLAP;
+            Message::FlowMod(FlowMod::new(Command::Add, Rule { hard_timeout, flags, ..Rule::clone(&rule) }))
+        }
+        (Version::Group(group), Version::Absent) => Message::GroupMod(GroupMod::Add((*group).clone())),
+        (Version::Group(group), _) => Message::GroupMod(GroupMod::Modify((*group).clone())),
+        (Version::Absent, held) => {
+            Message::FlowMod(FlowMod::new(Command::DeleteStrict, Rule::clone(held.rule()?)))
+        }
+    })
+}

@@ -1,0 +1,38 @@
+//! Something that looks wrong with a switch. A listing or a diagnosis gives it, and it may be raised as a fault.
+
+use std::sync::Arc;
+
+use crate::model::{Change, GroupId, Rule};
+use crate::proxy::event::FaultKind;
+use crate::proxy::subject::Subject;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Finding {
+    pub kind: FaultKind,
+    pub rule: Arc<Rule>,
+    pub other: Option<Arc<Rule>>,
+    pub group: Option<GroupId>,
+    /// From the shadow to what the switch seems to hold.
+    pub changes: Vec<Change>,
+    /// The changes of other faults that would look the same. A repair undoes those too.
+    pub lookalikes: Vec<Change>,
+    pub expected: String,
+    pub seen: String,
+}
+
+impl Finding {
+    pub fn new(
+        kind: FaultKind,
+        rule: Arc<Rule>,
+        changes: Vec<Change>,
+        expected: String,
+        seen: String,
+    ) -> Self {
+        Finding { kind, rule, other: None, group: None, changes, lookalikes: Vec::new(), expected, seen }
+    }
+
+    /// What the fault is named by.
+    pub fn subject(&self) -> Subject {
+        self.group.map_or_else(|| Subject::of(&self.rule), Subject::Group)
+    }
+}

@@ -1,0 +1,659 @@
+//! The verification of one switch.
+//!
+//! Each part owns its state, and uses only the parts in the rows below its own. Results go back up as values, and
+//! [`Verifier`] routes them.
+//!
+//! | Part | Its job |
+//! |---|---|
+//! | `confirm`, `monitor`, `faults`, `drift` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Comparing with a reference. They never call each other. |
+//! | `prober`, `readback`, `plans` | Measuring probes. Reading the tables. Each rule's probes. |
+//! | `predict` | Whether a probe is safe to send now, and what it would prove. |
+//! | `env`, `outbox`, `notice`, `finding` | What parts may read of the world, do to it, and tell each other. |
+//! | `expected` | The shadow, with its open faults, pending changes and evidence. |
+//! | `timing`, `effort` | Every timeout and threshold. How much is done in one turn. |
+
+mod confirm;
+mod drift;
+mod effort;
+mod env;
+mod expected;
+mod faults;
+mod finding;
+#[cfg(test)]
+mod fixture;
+mod monitor;
+mod notice;
+mod outbox;
+mod plans;
+mod predict;
+mod prober;
+mod readback;
+mod timing;
+
+use std::sync::Arc;
+
+pub use effort::Effort;
+pub use env::{Env, Load};
+pub use expected::{Origin, Passing};
+pub use outbox::{Outbox, Output, Setback};
+
+use super::channel::Standing;
+use super::drift::Reference;
+use super::ids::{ChannelId, Seq, VerifierId};
+use super::planner::{Job, News, Report, Work};
+use super::status::{Counters, Histogram, RuleStatus, SwitchStatus};
+use super::subject::{Subject, Version};
+use super::time::{Time, earliest};
+use super::topology::{self, Arrival, Revision};
+use crate::model::{Change, FlowMod, MeterId, Rule, Ruleset, TableId, Xid};
+use crate::wire::{ErrorMsg, FlowRemoved, Frame, Message, PortDesc, PortReason, RemovedReason};
+use confirm::{Answer, Confirmer, postpone};
+use drift::DriftWatch;
+use expected::{Changed, Expected, Fact, Shadowed};
+use faults::Faults;
+use monitor::Monitor;
+use notice::Notice;
+use predict::Aim;
+use prober::{Measured, Prober};
+use readback::{Listing, Purpose, Read, Reader, compare};
+
+/// Past this many bytes in all switches' backlogs, requests are shadowed as they come, which slows their sender down.
+const ALL_BACKLOG_BYTES: usize = 32 << 20;
+/// Past this many updates in the planner's queue, further changes are merged here, so a slow planner costs
+/// no more memory than the tables do.
+const UPDATES_OUT: usize = 2;
+
+/// Call [`route`](Verifier::route) after any other method that takes an [`Outbox`], before that is carried out. Call
+/// [`tend`](Verifier::tend) after any input, and at the time that it returns.
+pub struct Verifier {
+    id: VerifierId,
+    expected: Expected,
+    prober: Prober,
+    reader: Reader,
+    confirmer: Confirmer,
+    monitor: Monitor,
+    faults: Faults,
+    drift: DriftWatch,
+    /// The revision of the topology that the surroundings were last taken from.
+    revision: Revision,
+    /// The updates that the planner has been sent and has yet to take in.
+    updates_out: usize,
+    barriers_unconfirmed: u64,
+    barrier_delay: Histogram,
+}
+
+/// What the rest of the proxy asks.
+impl Verifier {
+    pub fn new(id: VerifierId, reference: Option<Arc<Reference>>, now: Time) -> Self {
+        Verifier {
+            id,
+            expected: Expected::default(),
+            prober: Prober::default(),
+            reader: Reader::new(id.stagger()),
+            confirmer: Confirmer::default(),
+            monitor: Monitor::default(),
+            faults: Faults::default(),
+            drift: DriftWatch::new(reference, now),
+            revision: Revision::default(),
+            updates_out: 0,
+            barriers_unconfirmed: 0,
+            barrier_delay: Histogram::default(),
+        }
+    }
+
+    pub fn id(&self) -> VerifierId {
+        self.id
+    }
+
+    pub fn load(&self) -> Load {
+        Load {
+            switches: 1,
+            rules: self.expected.records().len(),
+            backlog_bytes: self.expected.backlog().bytes(),
+        }
+    }
+
+    /// The shadow, once the tables have been read.
+    pub fn shadow(&self) -> Option<&Ruleset> {
+        self.expected.is_loaded().then(|| self.expected.shadow())
+    }
+
+    pub fn status(&self, now: Time) -> SwitchStatus {
+        let (expected, probes) = (&self.expected, self.prober.counts());
+        SwitchStatus {
+            unverified: (!expected.is_loaded()).then(|| "its tables are being read".into()),
+            rules: expected.records().len(),
+            evidence: expected.records().counts(),
+            faults: self.faults.list(),
+            drift: self.drift.drift().cloned(),
+            unconfirmed: expected.pending().len() + expected.backlog().len(),
+            sweep_age: self.monitor.plans().age(now),
+            probe_rate: self.prober.pace().rate(),
+            counters: Counters {
+                probes_sent: probes.sent,
+                probes_seen: probes.seen,
+                probes_lost: probes.lost,
+                readbacks: self.reader.completed(),
+                faults: self.faults.raised(),
+                repairs: self.faults.repairs(),
+                barriers_unconfirmed: self.barriers_unconfirmed,
+                barrier_delay: self.barrier_delay.clone(),
+            },
+            ..SwitchStatus::default()
+        }
+    }
+
+    pub fn rules(&self, now: Time) -> Vec<RuleStatus> {
+        let is_faulty = |rule| self.expected.faults().is_open(&Subject::of(rule));
+        self.expected.records().iter().map(|record| record.status(now, is_faulty(record.rule()))).collect()
+    }
+
+    /// Where the requests after `after`, up to `through`, stand.
+    pub fn standing(&mut self, after: Seq, through: Seq, env: &Env<'_>, out: &mut Outbox<'_>) -> Standing {
+        self.confirmer.standing(after, through, &self.expected, env, out)
+    }
+
+    /// Why the requests up to `through` are still waiting.
+    pub fn outstanding(&self, through: Seq) -> String {
+        confirm::outstanding(through, &self.expected)
+    }
+
+    /// Until when a request has to wait for a probe on its way in.
+    pub fn hold_for_probes(
+        &mut self,
+        request: &Passing<'_>,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        self.prober.hold_for(request, env, out)
+    }
+
+    /// The request to send instead, if this one adds a drop rule that can have a stand-in.
+    pub fn postpone_drop(
+        &mut self,
+        request: &Passing<'_>,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<FlowMod> {
+        let request = request.request().flow().filter(|request| postpone::adds_drop_rule(request))?;
+        self.catch_up(env, out);
+        postpone::stand_in(request, &self.expected, env)
+    }
+}
+
+/// What it is told.
+impl Verifier {
+    /// Takes a request that has been passed on to the switch.
+    pub fn submit(&mut self, origin: Origin, request: Passing<'_>, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let room = self.expected.backlog().bytes() + ALL_BACKLOG_BYTES.saturating_sub(env.load.backlog_bytes);
+        self.expected.enqueue(origin, request, env.turn);
+        while self.expected.backlog().bytes() > room && self.work_off_one(env, out) {}
+    }
+
+    /// The switch has answered a request with an error.
+    pub fn refuse(&mut self, seq: Seq, error: &ErrorMsg, env: &Env<'_>, out: &mut Outbox<'_>) {
+        if (error.kind, error.code) == ErrorMsg::TABLE_FULL && self.expected.table_of(seq) == Some(TableId(0))
+        {
+            out.links(topology::Request::TableFull);
+        }
+        if !self.expected.refuse_unshadowed(seq) {
+            while self.expected.backlog().has_changes() && self.work_off_one(env, out) {}
+            self.confirmer.cancel_ack(seq);
+            let changed = self.expected.refuse(seq, env.now);
+            self.follow_all(changed, env, out);
+        }
+    }
+
+    /// The switch has dealt with a channel's requests up to `through`.
+    pub fn acknowledge(&mut self, channel: ChannelId, through: Seq, env: &Env<'_>) {
+        if let Some(sent) = self.expected.acknowledge(channel, through) {
+            self.confirmer.note_progress(sent, env);
+        }
+    }
+
+    /// A barrier now waits for the requests up to `through`.
+    pub fn hurry(&mut self, through: Seq) {
+        self.confirmer.hurry(through);
+    }
+
+    pub fn count_unconfirmed_barrier(&mut self) {
+        self.barriers_unconfirmed += 1;
+    }
+
+    pub fn count_barrier_delay(&mut self, delay: Time) {
+        self.barrier_delay.record(delay);
+    }
+
+    pub fn channel_closed(&mut self, channel: ChannelId) {
+        self.expected.channel_closed(channel);
+    }
+
+    /// Our own messages now go over another channel, so the answers that were due on the old one will not come.
+    pub fn change_channel(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.reader.abandon(env.now);
+        out.links(topology::Request::Refresh);
+    }
+
+    /// The tables may have been changed out of our sight.
+    pub fn lose_track(&mut self) {
+        self.expected.lose_track();
+    }
+
+    pub fn read_soon(&mut self, at: Time) {
+        self.reader.read_soon(at);
+    }
+
+    pub fn port_status(&mut self, reason: PortReason, port: PortDesc) {
+        self.reader.note_port(reason, port);
+    }
+
+    pub fn flow_removed(&mut self, removed: &FlowRemoved, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let Some(rule) = self.expected.shadow().get(&removed.rule).cloned() else { return };
+        let has_timed_out =
+            matches!(removed.reason, RemovedReason::IDLE_TIMEOUT | RemovedReason::HARD_TIMEOUT);
+        // The notice may be about an earlier rule that the controller has just replaced.
+        if has_timed_out
+            && self.expected.is_certain()
+            && self.expected.records().may_have_expired(&rule, env.now)
+        {
+            self.accept([Fact::Change(Change::removed(rule))], env, out);
+        } else {
+            self.reader.read_soon(env.now);
+        }
+    }
+
+    /// Takes the switch's answer to one of a read-back's requests.
+    pub fn read_answer(&mut self, frame: Frame<'_>, env: &Env<'_>, out: &mut Outbox<'_>) {
+        if self.reader.push_answer(frame, env.now) {
+            if !self.expected.is_resyncing() {
+                self.catch_up(env, out);
+            }
+            self.reader.shed_answers(&mut self.expected, env, out);
+        }
+    }
+
+    /// Takes a frame with one of this verifier's tokens, wherever it came back.
+    pub fn arrival(&mut self, arrival: Arrival, env: &Env<'_>, out: &mut Outbox<'_>) {
+        if self.prober.owns(arrival.marker.token) {
+            self.prober.arrival(arrival, &self.expected, env, out);
+        } else {
+            self.confirmer.sentinel_arrival(arrival.marker, &arrival.header, &mut self.prober, env.now);
+        }
+    }
+
+    pub fn take_report(&mut self, report: Report, env: &Env<'_>, out: &mut Outbox<'_>) {
+        match report.news {
+            _ if report.verifier != self.id => {}
+            News::Working => {}
+            News::Updated => self.updates_out -= 1,
+            News::Answer { id, probe, counter } if self.confirmer.has_asked(id) => {
+                let answer = Answer { query: id, probe, counter_probe: counter };
+                self.confirmer.take_answer(answer, &mut self.expected, &mut self.prober, env, out);
+            }
+            News::Answer { id, probe, .. } => self.faults.take_answer(id, probe.as_ref()),
+            News::Plans(plans) => {
+                plans.into_iter().for_each(|plan| self.monitor.take_plan(plan, &mut self.expected))
+            }
+            News::Compared(result) => self.drift.take_result(result, env, out),
+            News::Panicked => out.give_up(Setback::Panic),
+        }
+    }
+
+    pub fn set_reference(&mut self, reference: Option<Arc<Reference>>, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.drift.set_reference(reference, env, out);
+    }
+
+    /// Leaves no stand-in for a drop rule behind: of ours when a channel closes, or of an earlier process.
+    pub fn finish_postponed_drops(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        if env.settings.barriers.postpone_drops {
+            self.catch_up(env, out);
+            let stand_ins = self.expected.shadow().rules().filter(|rule| postpone::is_stand_in(rule, env));
+            stand_ins
+                .cloned()
+                .collect::<Vec<_>>()
+                .iter()
+                .for_each(|rule| self.finish_postponed_drop(rule, env, out));
+        }
+    }
+}
+
+/// A turn.
+impl Verifier {
+    /// Does whatever is due, and returns when more will be.
+    pub fn tend(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        self.follow_topology(env, out);
+        let mut next = self.take_in(env, out);
+        // What was taken in may change the links or the tags, and no probe may be judged on the old ones.
+        if out.has_news_for_links() {
+            out.push(Output::WakeNow);
+            return next;
+        }
+        // With the tables unknown, a probe could go anywhere and would prove nothing.
+        if self.expected.is_certain() {
+            next = earliest([next, self.verify(env, out)]);
+        } else if self.expected.is_in_sync() {
+            next = earliest([next, self.confirmer.tend_sentinel(&self.expected, &mut self.prober, env, out)]);
+        }
+        self.brief_planner(env, out);
+        earliest([next, self.reader.tend(&mut self.expected, env, out)])
+    }
+
+    fn follow_topology(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let revision = env.links.revision(env.dpid);
+        if std::mem::replace(&mut self.revision, revision) != revision
+            && self.expected.set_surroundings(env.links.surroundings(env.dpid))
+        {
+            self.confirmer.reconsider(&mut self.expected, &mut self.prober, env, out);
+            self.route(env, out);
+        }
+    }
+
+    /// Brings the expected state up to date. The switch's answers come first, since the backlog waits for a resync.
+    fn take_in(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        let answers = self.reader.take_answers(&mut self.expected, env, out);
+        self.route(env, out);
+        let next = [answers, self.resync(env, out), self.work_off_backlog(env, out)];
+        self.route(env, out);
+        earliest(next.into_iter().chain([self.expected.trim_journal(env.settings.limits.rules, env.now)]))
+    }
+
+    fn resync(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        while self.reader.is_resyncing() {
+            if env.effort.is_spent() {
+                self.confirmer.excuse_delay(env);
+                return Some(env.now);
+            }
+            env.effort.spend(2 * effort::CHANGE);
+            if let Some(fact) = self.reader.next_fact(&self.expected, env.now) {
+                // The reader need not be told of a change that it has itself found.
+                self.expected
+                    .accept(fact, env.now)
+                    .into_iter()
+                    .for_each(|changed| _ = self.spread(changed, env, out));
+            } else {
+                let is_first = !self.expected.is_loaded();
+                let changed = self.expected.finish_resync(true, env.now);
+                self.follow_all(changed, env, out);
+                if is_first {
+                    self.finish_postponed_drops(env, out);
+                }
+            }
+        }
+        None
+    }
+
+    fn work_off_backlog(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        // During a resync there is nothing to apply a request to.
+        let due = self
+            .expected
+            .backlog()
+            .due(|seq| self.confirmer.is_awaited(seq), env.now)
+            .filter(|_| !self.expected.is_resyncing())?;
+        if env.now < due {
+            return Some(due);
+        }
+        while !self.expected.backlog().is_empty() {
+            if env.effort.is_spent() {
+                self.confirmer.excuse_delay(env);
+                return Some(env.now);
+            }
+            env.effort.spend(effort::CHANGE);
+            self.work_off_one(env, out);
+        }
+        None
+    }
+
+    /// Confirms, diagnoses and probes. Each step's results are routed before the next, and all before any probe is sent.
+    fn verify(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        while self.prober.time_out_one(&self.expected, env, out) {
+            self.route(env, out);
+        }
+        let probes =
+            self.confirmer.tend_probes(self.monitor.plans(), &mut self.expected, &mut self.prober, env, out);
+        let fallback =
+            self.confirmer.tend_fallback(&mut self.expected, &mut self.prober, &mut self.reader, env, out);
+        self.route(env, out);
+        let Verifier { expected, prober, reader, confirmer, monitor, faults, .. } = self;
+        let sentinel = confirmer.tend_sentinel(expected, prober, env, out);
+        let diagnosis = faults.diagnose(monitor.plans(), expected, prober, reader, env, out);
+        let open = faults.tend_open(expected, prober, reader, env, out);
+        self.route(env, out);
+
+        let urgent = self.prober.send_urgent(&self.expected, env, out);
+        let routine = match urgent {
+            Some(more) if more <= env.now => None,
+            _ => self.monitor.tend(self.faults.suspects(), &mut self.expected, &mut self.prober, env, out),
+        };
+        // A measurement that turned out void as it was to be sent may have been the last that a diagnosis waits for.
+        let voided = self.route(env, out).then_some(env.now);
+        self.confirmer.send_acks(&self.expected, out);
+        if let Some(comparison) = self.drift.poll_comparison(self.expected.shadow(), env) {
+            out.push(Output::Job(Job { verifier: self.id, work: Work::Compare(comparison) }));
+        }
+        earliest([
+            probes,
+            fallback,
+            sentinel,
+            diagnosis,
+            open,
+            urgent,
+            routine,
+            voided,
+            self.prober.next_deadline(),
+            self.drift.due(),
+        ])
+    }
+
+    /// Sends the planner this turn's queries, after all that it needs to know to answer them.
+    fn brief_planner(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let queries = out.take_queries();
+        let is_due = !queries.is_empty() || self.updates_out < UPDATES_OUT;
+        let update =
+            is_due.then(|| self.expected.take_update()).flatten().filter(|_| !env.settings.observe_only);
+        self.updates_out += usize::from(update.is_some());
+        for task in update.into_iter().chain(queries) {
+            out.push(Output::Job(Job { verifier: self.id, work: Work::Engine(task) }));
+        }
+    }
+}
+
+/// Routing results between the parts.
+impl Verifier {
+    /// Gives each result that is waiting to the parts that need it, until none is left. Returns whether there were any.
+    pub fn route(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        let mut has_routed = false;
+        loop {
+            if let Some(notice) = out.poll_notice() {
+                self.route_notice(notice, env, out);
+            } else if let Some(measured) = self.prober.poll_ended() {
+                self.route_measured(measured, env, out);
+            } else if let Some(read) = self.reader.poll_ended() {
+                self.route_read(read, env, out);
+            } else {
+                return has_routed;
+            }
+            has_routed = true;
+        }
+    }
+
+    fn route_notice(&mut self, notice: Notice, env: &Env<'_>, out: &mut Outbox<'_>) {
+        match notice {
+            Notice::Confirmed(subject, version) => self.note_settled(&subject, &version, env, out),
+            Notice::Unconfirmed(subject, version) => {
+                self.reader.read_soon(env.now);
+                self.note_settled(&subject, &version, env, out);
+            }
+            Notice::Symptom(symptom) => self.faults.report(symptom),
+            Notice::RuleProved(subject) => {
+                self.confirmer.forget_failure(&subject);
+                self.faults.note_proved(&subject, &mut self.expected, out);
+            }
+            Notice::Restored(transition) => {
+                _ = self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out)
+            }
+            Notice::FaultCleared(subject) => self.confirmer.forget_failure(&subject),
+        }
+    }
+
+    fn route_measured(&mut self, measured: Measured, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let Verifier { expected, prober, .. } = self;
+        match measured.aim {
+            Aim::Confirm(_) => self.confirmer.take_measured(&measured, expected, prober, env, out),
+            // Its effect shows in the next read-back.
+            Aim::CountNew(_) => {}
+            Aim::Present(_) | Aim::Above(..) | Aim::Count(_) => {
+                self.monitor.take_measured(measured, self.faults.suspects(), expected, prober, env, out)
+            }
+            Aim::Diagnose | Aim::Mended(_) => self.faults.take_measured(measured, expected, prober, env, out),
+        }
+    }
+
+    fn route_read(&mut self, read: Read, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let purpose = match read {
+            Read::Failed(purpose) => purpose,
+            Read::Listed(mut listing) => {
+                tell_links(&mut listing, self.expected.is_loaded(), env, out);
+                if listing.purpose == Purpose::Resync {
+                    return self.reader.begin_resync(*listing, &self.expected, env.now);
+                } else if self.expected.is_certain() {
+                    return self.judge(*listing, env, out);
+                }
+                listing.purpose
+            }
+        };
+        // It failed, or the shadow is too uncertain for it to be of use.
+        if purpose == Purpose::Resync {
+            let changed = self.expected.finish_resync(false, env.now);
+            self.follow_all(changed, env, out);
+        } else if purpose.confirms() {
+            self.confirmer.take_listing(None, &self.expected, env.now);
+        }
+    }
+
+    fn judge(&mut self, mut listing: Listing, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.accept(compare::respellings(&mut listing, &self.expected), env, out);
+        if listing.purpose.confirms() {
+            self.confirmer.take_listing(Some(&listing), &self.expected, env.now);
+        }
+        if !listing.purpose.lists_everything() {
+            return;
+        }
+        let (facts, differences) = compare::explain(&listing, &self.expected, env.now);
+        self.accept(facts, env, out);
+        differences.missing.iter().for_each(|rule| self.expected.records_mut().note_unlisted(rule));
+        let findings = compare::findings(differences, &listing, &self.expected);
+        if let Some(again) =
+            self.faults.judge_listing(findings, &listing, self.monitor.plans(), &mut self.expected, env, out)
+        {
+            self.reader.read_soon(again);
+        }
+        let probes_get_in = self.confirmer.sentinel_has_worked()
+            && self.prober.pace().loss() <= timing::MOST_LOSS_FOR_COUNTERS;
+        self.faults.judge_counters(&listing, probes_get_in, &mut self.expected, env, out);
+    }
+
+    /// A pending change has ended, whether or not it was confirmed.
+    fn note_settled(&mut self, subject: &Subject, version: &Version, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.reader.unsettle(subject);
+        if let Some(rule) = version.rule().filter(|rule| postpone::is_stand_in(rule, env)) {
+            self.finish_postponed_drop(rule, env, out);
+        }
+    }
+
+    /// Makes a stand-in a real drop rule, by a request of our own that is shadowed and confirmed like any other.
+    fn finish_postponed_drop(&mut self, stand_in: &Rule, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.catch_up(env, out);
+        let (Some(request), Some(connection)) =
+            (postpone::real_drop(stand_in, &self.expected), env.connection)
+        else {
+            return;
+        };
+        let origin =
+            Origin { seq: out.next_seq(), channel: connection.channel, relayed: None, sent: env.now };
+        let message = Message::FlowMod(request);
+        if let Some(request) = Frame::all(&message.to_bytes(Xid::default())).next().and_then(Passing::new) {
+            self.expected.enqueue(origin, request, env.turn);
+        }
+        out.push(Output::Amend(origin.channel, origin.seq, message));
+        self.catch_up(env, out);
+    }
+
+    /// Works off the whole backlog, however long that takes.
+    fn catch_up(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        while self.work_off_one(env, out) {}
+    }
+
+    /// Does one step of the backlog, and returns whether there was one.
+    fn work_off_one(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        let (origin, awaits_switch) = match self.expected.work_off_one(env.now) {
+            None => return false,
+            Some(Shadowed::Request { origin, is_flow_or_group, changes_nothing }) => {
+                let wants_ack =
+                    is_flow_or_group && env.settings.barriers.acknowledge_rules && !env.settings.observe_only;
+                if let Some((xid, _)) = origin.relayed.filter(|_| wants_ack) {
+                    self.confirmer.expect_ack(origin.seq, origin.channel, xid);
+                }
+                (origin, changes_nothing)
+            }
+            Some(Shadowed::Change(origin, changed)) => (origin, !self.follow(changed, env, out)),
+        };
+        // With nothing for a probe to confirm, only the switch's own reply can show that the request succeeded.
+        if let Some((_, position)) = origin.relayed.filter(|_| awaits_switch) {
+            out.push(Output::AwaitSwitch(origin.channel, origin.seq, position));
+        }
+        true
+    }
+
+    fn accept(&mut self, facts: impl IntoIterator<Item = Fact>, env: &Env<'_>, out: &mut Outbox<'_>) {
+        for fact in facts {
+            let changed = self.expected.accept(fact, env.now);
+            self.follow_all(changed, env, out);
+        }
+    }
+
+    fn follow_all(&mut self, changed: Vec<Changed>, env: &Env<'_>, out: &mut Outbox<'_>) {
+        changed.into_iter().for_each(|changed| _ = self.follow(changed, env, out));
+    }
+
+    /// Tells every part of a change to the shadow. Returns whether it has to be confirmed.
+    fn follow(&mut self, changed: Changed, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        changed.transition.iter().for_each(|transition| self.reader.unsettle(&transition.subject));
+        self.spread(changed, env, out)
+    }
+
+    /// The same, for every part but the reader.
+    fn spread(&mut self, changed: Changed, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        if self.expected.records().weight() > env.settings.limits.rules as usize {
+            out.give_up(Setback::TooManyRules(env.settings.limits.rules));
+        }
+        self.drift.note(&changed.change, env.now);
+        let Some(transition) = changed.transition else {
+            out.links(topology::Request::Meter(self.expected.meter_rate(MeterId::CONTROLLER)));
+            return false;
+        };
+        if let Subject::Rule(key) = &transition.subject {
+            let is_present = transition.after != Version::Absent;
+            if env.links.minds(key) {
+                out.links(topology::Request::Rule { rule: Arc::clone(&key.0), is_present });
+            }
+            if !is_present {
+                self.monitor.forget(key);
+            }
+        }
+        if self.faults.note_change(&transition, &mut self.expected, out) {
+            self.confirmer.forget_failure(&transition.subject);
+        }
+        self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out)
+    }
+}
+
+/// Passes on what a listing says of our own rules and of the ports. The switch joins the topology at its first.
+fn tell_links(listing: &mut Listing, has_joined: bool, env: &Env<'_>, out: &mut Outbox<'_>) {
+    let ours = std::mem::take(&mut listing.ours);
+    if !has_joined && !env.settings.observe_only {
+        out.links(topology::Request::Join { has_leftovers: !ours.is_empty() });
+    } else if listing.purpose.lists_everything() {
+        out.links(topology::Request::Listed { ours, asked: listing.started });
+    }
+    listing.ports.take().into_iter().for_each(|ports| out.links(topology::Request::Ports(ports)));
+}

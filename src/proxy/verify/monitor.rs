@@ -1,0 +1,378 @@
+//! Steady monitoring: probing every rule in turn, and turning each result into evidence or a symptom.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::env::Env;
+use super::expected::{Expected, Reason};
+use super::notice::{Notice, Suspects, Symptom};
+use super::outbox::Outbox;
+use super::plans::{Plans, Shows, Sweep};
+use super::predict::{Aim, Obstacle, Prediction, predict};
+use super::prober::{self, Measured, Mode, Prober, Urgency};
+use super::timing::{self, SIDE_SHARES, TICK};
+use crate::model::{Rule, RuleKey};
+use crate::probe::Proof;
+use crate::proxy::bucket::Bucket;
+use crate::proxy::event::Evidence;
+use crate::proxy::planner::Planned;
+use crate::proxy::settings::Rounds;
+use crate::proxy::subject::{Packed, Subject};
+use crate::proxy::time::{Time, earliest};
+
+/// The most rules that are passed over before other work gets a look in.
+const SKIPS: usize = 32;
+/// The sweeps wait while this many measurements are under way.
+const MEASUREMENTS: usize = 4096;
+/// A failed probe is not followed up while its rule has this many under way.
+const MEASUREMENTS_A_RULE: u8 = 8;
+
+/// What to do about the probe that a sweep has come to.
+enum Choice {
+    Send(Aim, Box<Prediction>, Mode),
+    Skip,
+    WaitUntil(Time),
+}
+
+#[derive(Default)]
+pub struct Monitor {
+    plans: Plans,
+    /// The turns that the side sweep is owed.
+    side_credit: f64,
+    /// Whether the last routine probe was a sweep's, and not a round of a longer measurement.
+    swept_last: bool,
+    rests_until: Time,
+    /// Since when the next probe has waited for room in a PacketIn meter.
+    waiting_since: Option<Time>,
+    /// Paces the probes that pass a rule's meter.
+    metered: Bucket,
+    /// How many measurements each rule has under way.
+    busy: FxHashMap<RuleKey, u8>,
+}
+
+impl Monitor {
+    pub fn plans(&self) -> &Plans {
+        &self.plans
+    }
+
+    pub fn forget(&mut self, rule: &RuleKey) {
+        self.plans.forget(rule);
+    }
+
+    pub fn take_plan(&mut self, plan: Planned, expected: &mut Expected) {
+        let records = expected.records_mut();
+        let Some(key) = records.get(&plan.rule).map(|record| RuleKey::of(record.rule())) else { return };
+        records.set_reason(&key.0, plan.probe.as_ref().err().cloned().map(Reason::Planner));
+        // A rule with an idle timeout is probed only as it is added, and that evidence stands, with its age.
+        if plan.probe.is_err() && key.idle_timeout == 0 {
+            records.discredit(&key.0, Evidence::Counter);
+        }
+        self.plans.set(&key, plan);
+    }
+
+    fn due(&self, env: &Env<'_>) -> Option<Time> {
+        let due =
+            [Sweep::Main, Sweep::Side].map(|sweep| self.plans.due(sweep, env.settings.probes.min_sweep));
+        earliest(due).map(|due| due.max(self.rests_until))
+    }
+
+    /// Sends the routine probes that the rate allows, and returns when there are more. The sweeps take turns with
+    /// the measurements that are under way, so that neither starves the other.
+    pub fn tend(
+        &mut self,
+        suspects: &Suspects,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        loop {
+            let (due, has_queued) = (self.due(env), prober.has_queued(Urgency::Routine));
+            let is_due = due.is_some_and(|due| due <= env.now);
+            if !is_due && !has_queued {
+                return due.map(timing::on_tick);
+            }
+            let ready = prober.ready_at(Urgency::Routine, expected, env);
+            if ready > env.now {
+                self.rests_until = self.rests_until.max(prober.next_batch(env).unwrap_or_default());
+                let next = if has_queued { Some(ready) } else { self.due(env).map(|due| due.max(ready)) };
+                return next.map(timing::on_tick);
+            }
+            self.swept_last = is_due && !(has_queued && self.swept_last);
+            if !self.swept_last {
+                prober.send_next(Urgency::Routine, expected, env, out);
+            } else if self.start_next(suspects, expected, prober, env, out) {
+                // It goes at once, so that a sweep never builds a queue.
+                prober.send_newest(expected, env, out);
+            }
+            if env.effort.is_overspent() {
+                return Some(env.now);
+            }
+        }
+    }
+
+    /// Starts the sweeps' next measurement, and returns whether there was one to start.
+    fn start_next(
+        &mut self,
+        suspects: &Suspects,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> bool {
+        let tries = if prober.under_way() < MEASUREMENTS { SKIPS } else { 0 };
+        for _ in 0..tries {
+            let is_due = |sweep| {
+                self.plans.due(sweep, env.settings.probes.min_sweep).is_some_and(|due| due <= env.now)
+            };
+            let sweep = match (is_due(Sweep::Main), is_due(Sweep::Side)) {
+                (false, false) => return false,
+                (is_main_due, true) if !is_main_due || self.side_credit >= 1.0 => Sweep::Side,
+                _ => Sweep::Main,
+            };
+            let Some((key, shows, probe)) = self.plans.peek(sweep, env.now) else { return false };
+            let is_started = match self.choose(&key, (shows, probe), suspects, expected, env, out) {
+                Choice::WaitUntil(until) => {
+                    self.rests_until = until;
+                    return false;
+                }
+                Choice::Skip => false,
+                Choice::Send(aim, prediction, mode) => {
+                    *self.busy.entry(key.clone()).or_default() += 1;
+                    prober.start(aim, *prediction, mode, Urgency::Routine, out);
+                    true
+                }
+            };
+            self.plans.pass(sweep, key);
+            let spare = 1.0 - self.plans.len() as f64 / (prober.pace().rate() * timing::MAIN_SWEEP_SECONDS);
+            let earned =
+                spare.clamp(SIDE_SHARES.0, SIDE_SHARES.1) - f64::from(u8::from(sweep == Sweep::Side));
+            self.side_credit = (self.side_credit + earned).clamp(0.0, timing::MOST_SIDE_CREDIT);
+            if is_started {
+                return true;
+            } else if env.effort.is_spent() {
+                self.rests_until = env.now + timing::SWEEP_YIELD;
+                return false;
+            }
+        }
+        self.rests_until = env.now + TICK;
+        false
+    }
+
+    fn choose(
+        &mut self,
+        key: &RuleKey,
+        (shows, probe): (Shows, Packed),
+        suspects: &Suspects,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Choice {
+        let (subject, is_own) = (Subject::Rule(key.clone()), shows == Shows::Presence);
+        let Some(rule) = expected.rules().get(key).cloned() else { return Choice::Skip };
+        if is_own && self.busy.contains_key(key)
+            || suspects.contains(key)
+            || expected.pending().id_of(&subject).is_some()
+            || expected.faults().held(&subject).is_some()
+        {
+            return Choice::Skip;
+        }
+        let aim = match shows {
+            Shows::Presence => Aim::Present(Arc::clone(&rule)),
+            Shows::Counter => Aim::Count(Arc::clone(&rule)),
+            Shows::RankAbove(lower) => match expected.rules().get(&lower) {
+                Some(lower) => Aim::Above(Arc::clone(&rule), Arc::clone(lower)),
+                None => return Choice::Skip,
+            },
+        };
+        let prediction = match predict(&probe.header(), &aim, expected, env) {
+            Ok(prediction) => prediction,
+            Err(Obstacle::Never(why)) if is_own => {
+                expected.records_mut().discredit(&rule, Evidence::Counter);
+                expected.records_mut().set_reason(&rule, Some(Reason::Unsafe(why)));
+                return Choice::Skip;
+            }
+            Err(_) => return Choice::Skip,
+        };
+        if env.settings.probes.rounds == Rounds::Conservative
+            && let Some(beneath) = prediction.beneath.as_ref().map(RuleKey::of)
+        {
+            if suspects.contains(&beneath) {
+                return Choice::Skip;
+            } else if is_own && self.busy.contains_key(&beneath) {
+                return Choice::WaitUntil(env.now + TICK);
+            }
+        }
+        if !self.take_turn_at_meters(&rule, &prediction, is_own, expected, env.now) {
+            return Choice::Skip;
+        } else if let Some(until) = self.wait_for_packet_ins(&prediction, env, out) {
+            return Choice::WaitUntil(until);
+        }
+        // Silence becomes evidence only with path checks. One round will do, since every later sweep looks again.
+        let is_first_silence = is_own
+            && prediction.proof == Some(Proof::Silence)
+            && expected.records().get(&rule).is_some_and(|record| record.evidence() < Evidence::Pipeline);
+        Choice::Send(
+            aim,
+            Box::new(prediction),
+            if is_first_silence { Mode::UntilPassed } else { Mode::Single },
+        )
+    }
+
+    /// Whether the meters on a probe's way can spare it. They are there for real traffic, which may need it all.
+    fn take_turn_at_meters(
+        &mut self,
+        rule: &Arc<Rule>,
+        prediction: &Prediction,
+        is_own: bool,
+        expected: &Expected,
+        now: Time,
+    ) -> bool {
+        let rates = prediction.path.iter().filter_map(|hit| expected.meter_rate(hit.instructions.meter?));
+        let Some(rate) = rates.reduce(f64::min).map(timing::metered_rate) else { return true };
+        // Those that were probed lately leave the few turns to the others.
+        let rest = timing::metered_rest(expected.records().len(), rate);
+        let sought = if is_own { Evidence::Pipeline } else { Evidence::Counter };
+        let is_recent = expected
+            .records()
+            .get(rule)
+            .is_some_and(|record| record.evidence() >= sought && now < record.seen() + rest);
+        let is_allowed = !is_recent && self.metered.ready_at(now, 1.0, rate, 1.0) <= now;
+        self.metered.take(f64::from(u8::from(is_allowed)));
+        is_allowed
+    }
+
+    /// Until when a probe has to wait for the PacketIn meters that its copies pass.
+    ///
+    /// It first asks for room for two, which leaves a busy meter to the measurements that are under way. After a
+    /// while it asks for one, or a probe that needs several meters would lose to the neighbours' sweeps for ever.
+    fn wait_for_packet_ins(
+        &mut self,
+        prediction: &Prediction,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Option<Time> {
+        let overdue = *self.waiting_since.get_or_insert(env.now) + timing::METER_PATIENCE;
+        let ready = if env.now >= overdue {
+            prober::meters_ready_at(prediction, 1.0, env, out)
+        } else {
+            prober::meters_ready_at(prediction, 2.0, env, out).min(overdue)
+        };
+        if ready <= env.now {
+            self.waiting_since = None;
+        }
+        (ready > env.now).then_some(ready)
+    }
+
+    pub fn take_measured(
+        &mut self,
+        measured: Measured,
+        suspects: &Suspects,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let (Aim::Present(rule) | Aim::Above(rule, _) | Aim::Count(rule)) = &measured.aim else { return };
+        let (key, has_passed) = (RuleKey::of(rule), measured.is_as_expected());
+        let is_unsure = !has_passed && measured.mode == Mode::Single;
+        let Some(under_way) = self.busy.get_mut(&key) else { return };
+        if is_unsure && !measured.is_void() && *under_way < MEASUREMENTS_A_RULE {
+            return prober.follow_up(measured, out);
+        }
+        *under_way -= 1;
+        if *under_way == 0 {
+            self.busy.remove(&key);
+        }
+        if is_unsure || measured.is_void() {
+            return;
+        }
+        let Prediction { header, proof, telltale, beneath, .. } = &measured.prediction;
+        if !has_passed {
+            let delay = timing::symptom_delay(prober.pace().lag(env.now), env.settings.barriers.deadline);
+            return out.notify(Notice::Symptom(Symptom::new(
+                Packed::new(header),
+                Some(key.0),
+                env.now + delay,
+            )));
+        }
+        prober.note_passed(&measured, env.now);
+        // A probe proves a rule only if the rule beneath it is sound: were both missing, it might look the same.
+        let is_sound = beneath.as_ref().is_none_or(|beneath| !suspects.contains(&RuleKey::of(beneath)));
+        let has_told =
+            *proof == Some(Proof::Silence) || telltale.iter().any(|copy| measured.seen.contains(copy));
+        match measured.aim {
+            Aim::Present(_) if is_sound && has_told => {
+                if expected.records_mut().prove(&key, measured.evidence(), env.now) {
+                    out.notify(Notice::RuleProved(Subject::Rule(key)));
+                }
+            }
+            Aim::Count(_) => expected.records_mut().note_counter_probe(rule),
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::proxy::time::secs;
+    use crate::proxy::verify::fixture::{Fixture, probe, route};
+
+    /// Monitors a rule for a second, on a switch that returns every path check, and every probe after the first
+    /// few. Returns the rule's evidence, and what was sent and reported.
+    fn monitor(mut lost: usize, suspects: &Suspects) -> (Evidence, u64, Vec<Notice>) {
+        let rule = route(1, "CONTROLLER");
+        let (mut fixture, mut expected) = Fixture::holding(&[&rule]);
+        let (mut monitor, mut prober) = (Monitor::default(), Prober::default());
+        let plan = Planned {
+            rule: Arc::clone(&rule),
+            probe: Ok(Packed::new(&probe(1))),
+            counter: None,
+            order: vec![],
+        };
+        monitor.take_plan(plan, &mut expected);
+        let end = fixture.now + secs(1);
+        while fixture.now < end {
+            fixture.call(|env, out| {
+                while prober.time_out_one(&expected, env, out) {}
+                while let Some(measured) = prober.poll_ended() {
+                    monitor.take_measured(measured, suspects, &mut expected, &mut prober, env, out);
+                }
+                monitor.tend(suspects, &mut expected, &mut prober, env, out)
+            });
+            let (mut probes, checks) = fixture.take_frames();
+            lost -= probes.drain(..lost.min(probes.len())).count();
+            for arrival in probes.into_iter().chain(checks) {
+                fixture.call(|env, out| prober.arrival(arrival, &expected, env, out));
+            }
+            fixture.now += TICK;
+        }
+        (expected.records().get(&rule).unwrap().evidence(), prober.counts().sent, fixture.notices)
+    }
+
+    #[test]
+    fn a_rule_is_proved_in_each_sweep_and_no_more_often_than_allowed() {
+        let (evidence, sent, notices) = monitor(0, &Suspects::default());
+        assert_eq!((evidence, sent, notices.len()), (Evidence::Pipeline, 10, 10));
+    }
+
+    #[test]
+    fn a_few_lost_probes_are_no_symptom_but_silence_is() {
+        let (evidence, _, notices) = monitor(3, &Suspects::default());
+        assert!(
+            evidence == Evidence::Pipeline
+                && notices.iter().all(|notice| matches!(notice, Notice::RuleProved(_)))
+        );
+        let (evidence, _, notices) = monitor(usize::MAX, &Suspects::default());
+        assert!(evidence == Evidence::Readback && matches!(notices[..], [Notice::Symptom(_), ..]));
+    }
+
+    #[test]
+    fn a_rule_that_is_being_diagnosed_is_passed_over() {
+        let mut suspects = Suspects::default();
+        suspects.add(&Symptom::new(Packed::new(&probe(1)), Some(route(1, "CONTROLLER")), Time::ZERO));
+        assert_eq!(monitor(0, &suspects).1, 0);
+    }
+}

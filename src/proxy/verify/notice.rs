@@ -1,0 +1,66 @@
+//! What the confirmer, the monitor and the faults have to tell each other. They never call each other: each leaves
+//! a [`Notice`] in the outbox, and the verifier routes it.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::expected::Transition;
+use crate::model::{Change, Rule, RuleKey};
+use crate::proxy::subject::{Packed, Subject, Version};
+use crate::proxy::time::Time;
+
+pub enum Notice {
+    /// A pending change has been confirmed, and its entry is now this.
+    Confirmed(Subject, Version),
+    /// It has been given up on.
+    Unconfirmed(Subject, Version),
+    Symptom(Symptom),
+    /// A rule's own probe has passed.
+    RuleProved(Subject),
+    /// The switch lists an entry rightly again. Its data plane may be behind, so this is to be confirmed.
+    Restored(Transition),
+    FaultCleared(Subject),
+}
+
+/// A probe that has surely failed, for a cause that is not yet known.
+#[derive(Clone)]
+pub struct Symptom {
+    pub probe: Packed,
+    /// The rule that the probe was for.
+    pub rule: Option<Arc<Rule>>,
+    /// What the switch may still hold from before a change that was never confirmed.
+    pub former: Vec<Change>,
+    /// Only a read-back that begins after this time can explain it.
+    pub at: Time,
+    /// Whether probes alone could not tell two rules apart, so that it is worth waiting for their counters.
+    pub by_counters: bool,
+}
+
+impl Symptom {
+    pub fn new(probe: Packed, rule: Option<Arc<Rule>>, at: Time) -> Self {
+        Symptom { probe, rule, former: Vec::new(), at, by_counters: false }
+    }
+}
+
+/// The rules whose symptoms have yet to be diagnosed, with how many each has.
+#[derive(Default)]
+pub struct Suspects(FxHashMap<RuleKey, usize>);
+
+impl Suspects {
+    pub fn contains(&self, rule: &RuleKey) -> bool {
+        !self.0.is_empty() && self.0.contains_key(rule)
+    }
+
+    pub fn add(&mut self, symptom: &Symptom) {
+        symptom.rule.iter().for_each(|rule| *self.0.entry(RuleKey::of(rule)).or_default() += 1);
+    }
+
+    pub fn remove(&mut self, symptom: &Symptom) {
+        if let Some(key) = symptom.rule.as_ref().map(RuleKey::of)
+            && let Some(count) = self.0.remove(&key).filter(|&count| count > 1)
+        {
+            self.0.insert(key, count - 1);
+        }
+    }
+}

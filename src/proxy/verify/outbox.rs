@@ -1,0 +1,194 @@
+//! All that verification does to the world outside it. It is written down here, and done after the call.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::env::Env;
+use super::notice::Notice;
+use crate::model::{Dpid, PortNo, Rule, Xid};
+use crate::probe::Query;
+use crate::proxy::channel::{Own, XidPosition};
+use crate::proxy::event::Event;
+use crate::proxy::ids::{ChannelId, End, QueryId, Seq, Serials};
+use crate::proxy::marker::{MARKER_LEN, Marker, Markers, Owner, Token};
+use crate::proxy::planner::{Job, Task};
+use crate::proxy::time::Time;
+use crate::proxy::topology::{self, Allowance};
+use crate::wire::{self, Message};
+
+/// Why verification of a switch has to stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Setback {
+    #[error("verification has panicked, which is a bug in flowproof")]
+    Panic,
+    #[error("it holds more than the limit of {0} rules")]
+    TooManyRules(u32),
+    #[error("it does not list its rules")]
+    Unreadable,
+}
+
+impl Setback {
+    pub fn code(self) -> &'static str {
+        match self {
+            Setback::Panic => "panic",
+            Setback::TooManyRules(_) => "rule_limit",
+            Setback::Unreadable => "unreadable",
+        }
+    }
+}
+
+/// One thing to do. They are done in order, so messages reach the switch in the order in which they were put here.
+pub enum Output {
+    Send(Own, Message),
+    /// A request of a read-back, whose answers will have this xid.
+    Read(Xid, wire::Request),
+    /// A PacketOut to this switch or to a neighbour.
+    Frame {
+        from: Dpid,
+        in_port: PortNo,
+        to: PortNo,
+        frame: Vec<u8>,
+    },
+    /// A change of our own to one of the controller's rules, which is shadowed and fenced like the controller's.
+    Amend(ChannelId, Seq, Message),
+    ToController(ChannelId, Xid, Message),
+    /// No probe can show that this request succeeded, so a barrier after it needs the switch's own reply.
+    AwaitSwitch(ChannelId, Seq, XidPosition),
+    Links(topology::Request),
+    Job(Job),
+    Log(Event),
+    /// The verifier is to be tended again: before the present turn ends, or in a later one.
+    WakeNow,
+    Wake(Time),
+}
+
+pub struct Outbox<'a> {
+    dpid: Dpid,
+    markers: &'a mut Markers,
+    serials: &'a mut Serials,
+    outputs: &'a mut Vec<Output>,
+    /// The PacketIn allowances that have been drawn on in this call.
+    borrowed: Vec<(Dpid, Allowance)>,
+    /// These two are for the verifier itself, which passes them on before the call ends.
+    notices: VecDeque<Notice>,
+    queries: Vec<Task>,
+    setback: Option<Setback>,
+}
+
+impl<'a> Outbox<'a> {
+    pub fn new(
+        dpid: Dpid,
+        markers: &'a mut Markers,
+        serials: &'a mut Serials,
+        outputs: &'a mut Vec<Output>,
+    ) -> Self {
+        let (borrowed, notices, queries) = Default::default();
+        Outbox { dpid, markers, serials, outputs, borrowed, notices, queries, setback: None }
+    }
+
+    /// Ends the call, and says whether verification has to stop.
+    pub fn finish(self) -> Option<Setback> {
+        for (dpid, left) in self.borrowed {
+            self.outputs.push(Output::Links(topology::Request::Return(dpid, left)));
+        }
+        self.setback
+    }
+
+    pub(super) fn push(&mut self, output: Output) {
+        self.outputs.push(output);
+    }
+
+    pub(super) fn give_up(&mut self, setback: Setback) {
+        self.setback = Some(setback);
+    }
+
+    pub(super) fn log(&mut self, event: Event) {
+        self.push(Output::Log(event));
+    }
+
+    pub(super) fn warn(&mut self, code: &'static str, message: impl Into<String>) {
+        self.log(Event::Warning { code, dpid: Some(self.dpid), channel: None, message: message.into() });
+    }
+
+    pub(super) fn links(&mut self, request: topology::Request) {
+        self.push(Output::Links(request));
+    }
+
+    /// Whether the topology has yet to hear something, so that the links in the [`Env`] may be out of date.
+    pub(super) fn has_news_for_links(&self) -> bool {
+        self.outputs.iter().any(|output| matches!(output, Output::Links(_)))
+    }
+
+    pub(super) fn read(&mut self, request: wire::Request) -> Xid {
+        let xid = Own::Read.xid(self.serials.read_request());
+        self.push(Output::Read(xid, request));
+        xid
+    }
+
+    /// The place of a change of our own among the requests.
+    pub(super) fn next_seq(&mut self) -> Seq {
+        self.serials.seq()
+    }
+
+    /// Has a switch, this one or a neighbour, send a frame out of one of its ports.
+    pub(super) fn send_over_link(&mut self, from: End, frame: Vec<u8>) {
+        self.push(Output::Frame { from: from.dpid, in_port: PortNo::CONTROLLER, to: from.port, frame });
+    }
+
+    /// Has this switch put a frame through its tables, as if it had come in at a port.
+    pub(super) fn send_to_table(&mut self, in_port: PortNo, frame: Vec<u8>) {
+        self.push(Output::Frame { from: self.dpid, in_port, to: PortNo::TABLE, frame });
+    }
+
+    /// A new token. Frames that are marked with it come back to this switch's verifier until it is retired.
+    pub(super) fn issue_token(&mut self) -> Token {
+        self.markers.issue(Owner::Switch(self.dpid))
+    }
+
+    pub(super) fn retire_token(&mut self, token: Token) {
+        self.markers.retire(token);
+    }
+
+    pub(super) fn marker(&self, token: Token, step: u16) -> [u8; MARKER_LEN] {
+        self.markers.write(Marker { token, step })
+    }
+
+    fn allowance(&mut self, dpid: Dpid, env: &Env<'_>) -> Option<&mut Allowance> {
+        let allowance = env.links.allowance(dpid)?;
+        let at = self.borrowed.iter().position(|&(owner, _)| owner == dpid).unwrap_or_else(|| {
+            self.borrowed.push((dpid, allowance.clone()));
+            self.borrowed.len() - 1
+        });
+        Some(&mut self.borrowed[at].1)
+    }
+
+    /// When a switch's PacketIn meter will have room for `wanted` more of ours.
+    pub(super) fn meter_ready_at(&mut self, dpid: Dpid, wanted: f64, env: &Env<'_>) -> Time {
+        self.allowance(dpid, env).map_or(env.now, |allowance| allowance.ready_at(wanted, env.now))
+    }
+
+    pub(super) fn spend_meter(&mut self, dpid: Dpid, packet_ins: f64, env: &Env<'_>) {
+        if let Some(allowance) = self.allowance(dpid, env) {
+            allowance.spend(packet_ins);
+        }
+    }
+
+    /// Asks the planner for a probe. If there is none, it looks for a counter probe for the rule `or_count`.
+    pub(super) fn ask(&mut self, query: Query, or_count: Option<Arc<Rule>>) -> QueryId {
+        let id = self.serials.query();
+        self.queries.push(Task::Answer { id, query, or_count });
+        id
+    }
+
+    pub(super) fn take_queries(&mut self) -> Vec<Task> {
+        std::mem::take(&mut self.queries)
+    }
+
+    pub(super) fn notify(&mut self, notice: Notice) {
+        self.notices.push_back(notice);
+    }
+
+    pub(super) fn poll_notice(&mut self) -> Option<Notice> {
+        self.notices.pop_front()
+    }
+}

@@ -1,0 +1,299 @@
+//! Sending one probe until its result is sure.
+//!
+//! A probe that does not come back proves nothing by itself, so silence is measured in rounds. A round sends
+//! some probes and then a path check by the same way in. When that is back, the switch has dealt with the probes.
+//! It is then told to send each missing copy itself, which puts that path check behind any real copy on the way
+//! out. When those are back too, the probes are known not to be merely late, and the links and catch rules are
+//! known to work. Enough such probes rule out random loss.
+//!
+//! | From | When | To |
+//! |---|---|---|
+//! | `Queued` | A single probe is sent | `Listening` |
+//! | `Queued` | A round with a path check is sent | `Checking` |
+//! | `Queued` | A probe is sent that confirms by arriving, or a PacketIn meter has no room | `Resting` |
+//! | `Checking` | The check of the way in is back, and copies are missing | `Checking` the ways out |
+//! | `Checking` | All checks are back, and more probes are needed | `Resting` |
+//! | `Checking` | A check is lost | `Queued` |
+//! | Any | A copy arrives whose absence would confirm a change | `Resting` |
+//! | `Resting` | Its time comes | `Queued` |
+//!
+//! It is done when its listening ends, when its confirming copy arrives, or when it has enough checked probes.
+//! It is void if too many checks are lost, or if the expected state changes under it.
+
+use super::pace::{Pace, Urgency};
+use super::step::{Role, RoundNo, WAYS_OUT};
+use crate::model::PortNo;
+use crate::probe::{Proof, Sighting};
+use crate::proxy::event::Evidence;
+use crate::proxy::marker::Token;
+use crate::proxy::time::Time;
+use crate::proxy::verify::env::Env;
+use crate::proxy::verify::expected::Expected;
+use crate::proxy::verify::predict::{Aim, Prediction, agrees, predict};
+use crate::proxy::verify::timing::{self, MOST_IN_A_ROUND, ROUNDS_TO_ALARM, ROUNDS_TO_CONFIRM};
+
+/// The most different copies of one probe that are remembered.
+const SIGHTINGS: usize = 1024;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// One probe, and whatever comes back in time.
+    Single,
+    /// Rounds until the expected copies have come back, or it is sure what does.
+    UntilPassed,
+    /// Rounds until it is sure what comes back, even if the expected copies do.
+    Thorough,
+    /// Probes until the telltale copy comes back, or rounds until it surely does not.
+    Confirm,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// Waiting for its turn in the rate.
+    Queued,
+    Resting {
+        until: Time,
+    },
+    Listening {
+        until: Time,
+    },
+    /// Waiting for the path checks whose roles have these bits.
+    Checking {
+        awaited: u16,
+        until: Time,
+    },
+}
+
+impl State {
+    pub fn deadline(self) -> Option<Time> {
+        match self {
+            State::Queued => None,
+            State::Resting { until } | State::Listening { until } | State::Checking { until, .. } => {
+                Some(until)
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It ran its course, and what was seen is its result.
+    Done,
+    /// The same, for a change that went live only after probes had looked for it in vain.
+    DoneLate,
+    /// The expected state changed under it, or its path checks were lost.
+    Void,
+}
+
+/// What is to happen to a measurement after some news.
+pub enum Next {
+    Stay,
+    Enter(State),
+    End(Ending),
+}
+
+/// A measurement that has ended.
+pub struct Measured {
+    pub token: Token,
+    pub aim: Aim,
+    pub prediction: Prediction,
+    pub mode: Mode,
+    pub ending: Ending,
+    pub seen: Vec<Sighting>,
+    /// The probes whose rounds had all their path checks back.
+    pub samples: u16,
+    /// When its last round was sent.
+    pub(super) sent: Time,
+    /// When the single probe before it was sent, if a copy of that was missing.
+    pub(super) after_loss: Option<Time>,
+}
+
+impl Measured {
+    pub fn is_void(&self) -> bool {
+        self.ending == Ending::Void
+    }
+
+    pub fn evidence(&self) -> Evidence {
+        self.prediction.entry.into()
+    }
+
+    pub fn is_as_expected(&self) -> bool {
+        agrees(&self.prediction.view, &self.seen)
+    }
+}
+
+pub struct Measurement {
+    aim: Aim,
+    prediction: Prediction,
+    mode: Mode,
+    seen: Vec<Sighting>,
+    after_loss: Option<Time>,
+    samples: u16,
+    /// The last round, its number of probes, and when it and the first were sent.
+    round: RoundNo,
+    burst: u16,
+    sent: Time,
+    started: Time,
+    /// How many rounds in a row have lost a path check.
+    spoiled: u8,
+}
+
+impl Measurement {
+    pub fn new(aim: Aim, prediction: Prediction, mode: Mode) -> Self {
+        let (seen, after_loss, samples, round, burst, sent, started, spoiled) = Default::default();
+        Measurement { aim, prediction, mode, seen, after_loss, samples, round, burst, sent, started, spoiled }
+    }
+
+    /// The measurement that makes sure of what a single probe showed.
+    pub fn following(single: Measured) -> Self {
+        let saw_stranger = single.seen.iter().any(|sighting| !single.prediction.view.may_show(sighting));
+        let lost_copy = !single.is_as_expected() && !saw_stranger;
+        // A copy that was missing need only turn up. One that should not be there has to stay away for sure.
+        let needs_absence = saw_stranger || single.prediction.proof != Some(Proof::Arrival) && !lost_copy;
+        let mode = if needs_absence { Mode::Thorough } else { Mode::UntilPassed };
+        let after_loss = lost_copy.then_some(single.sent);
+        Measurement { after_loss, ..Measurement::new(single.aim, single.prediction, mode) }
+    }
+
+    pub fn end(self, token: Token, ending: Ending) -> Measured {
+        let Measurement { aim, prediction, mode, seen, samples, sent, after_loss, .. } = self;
+        Measured { token, aim, prediction, mode, ending, seen, samples, sent, after_loss }
+    }
+
+    pub fn prediction(&self) -> &Prediction {
+        &self.prediction
+    }
+
+    /// Its last round, and when that was sent.
+    pub fn last_round(&self) -> (RoundNo, Time) {
+        (self.round, self.sent)
+    }
+
+    /// Whether it still means what it did, after any changes since it began.
+    pub fn still_holds(&mut self, expected: &Expected, env: &Env<'_>) -> bool {
+        if !expected.is_certain() {
+            return false;
+        }
+        let (old, is_current) = (&self.prediction, self.prediction.epoch == expected.epoch());
+        // Time alone matters only to rules with timeouts.
+        let holds = is_current && !old.path.iter().any(|rule| rule.has_timeout())
+            || predict(&old.header, &self.aim, expected, env).is_ok_and(|new| {
+                (new.entry, &new.view, new.proof) == (old.entry, &old.view, old.proof)
+                    && (old.proof.is_none() || old.telltale.iter().all(|copy| new.telltale.contains(copy)))
+            });
+        self.prediction.epoch = expected.epoch();
+        holds
+    }
+
+    /// Whether its rounds wait for path checks. Those of a probe that proves by arriving need none.
+    pub fn is_checked(&self) -> bool {
+        match self.mode {
+            Mode::Single => false,
+            Mode::Confirm => self.prediction.proof != Some(Proof::Arrival),
+            Mode::UntilPassed | Mode::Thorough => true,
+        }
+    }
+
+    /// Whether its probe itself should come back.
+    pub fn expects_return(&self) -> bool {
+        self.mode == Mode::Single && self.prediction.proof == Some(Proof::Arrival)
+    }
+
+    /// How many probes the next round has.
+    pub fn next_burst(&self, pace: &Pace, now: Time) -> u16 {
+        let rounds = match self.mode {
+            _ if !self.is_checked() => return 1,
+            // On a switch that has been neither late nor lossy, the first round is usually the last.
+            Mode::Confirm if self.round == RoundNo::default() && pace.is_prompt(now) => 1,
+            _ if self.samples == 0 => return 1,
+            Mode::Confirm => ROUNDS_TO_CONFIRM,
+            _ => ROUNDS_TO_ALARM,
+        };
+        pace.silences().div_ceil(rounds).min(MOST_IN_A_ROUND)
+    }
+
+    /// Notes that the next round is being sent. Returns its number, and the state in which to wait for it.
+    pub fn begin_round(&mut self, burst: u16, urgency: Urgency, pace: &Pace, now: Time) -> (RoundNo, State) {
+        (self.round, self.burst, self.sent) = (self.round.next(), burst, now);
+        if self.round == RoundNo::FIRST {
+            self.started = now;
+        }
+        let state = if self.is_checked() {
+            self.checking(Role::CheckIn.bit(), pace, now)
+        } else if self.mode == Mode::Single {
+            State::Listening { until: timing::on_tick(now + pace.timeout()) }
+        } else {
+            let round_trip = pace.round_trip().min(timing::LONGEST_URGENT_POLL);
+            State::Resting { until: now + self.poll_pause(urgency, now).max(round_trip) }
+        };
+        (self.round, state)
+    }
+
+    pub fn checking(&self, awaited: u16, pace: &Pace, now: Time) -> State {
+        State::Checking {
+            awaited,
+            until: now + pace.timeout() * (1 << self.spoiled.min(timing::SPOILED_DOUBLINGS)),
+        }
+    }
+
+    fn poll_pause(&self, urgency: Urgency, now: Time) -> Time {
+        timing::poll_pause(now - self.started, urgency == Urgency::Urgent)
+    }
+
+    /// Takes a copy of a probe that was sent in the round `of`.
+    pub fn note_copy(&mut self, copy: Sighting, of: RoundNo, urgency: Urgency, now: Time) -> Next {
+        let tells = self.mode == Mode::Confirm && self.prediction.telltale.contains(&copy);
+        match self.prediction.proof {
+            Some(Proof::Arrival) if tells => {
+                // A copy from an older round was slow itself, which says nothing about the change.
+                let is_recent = self.round.since(of).is_some_and(|age| age <= 1);
+                let was_missed =
+                    of.earlier_rounds() >= timing::LAG_MISSES && self.sent > self.started + timing::LAG;
+                Next::End(if is_recent && was_missed { Ending::DoneLate } else { Ending::Done })
+            }
+            Some(Proof::Silence) if tells => {
+                self.samples = 0;
+                Next::Enter(State::Resting { until: now + self.poll_pause(urgency, now) })
+            }
+            _ => {
+                if !self.seen.contains(&copy) && self.seen.len() < SIGHTINGS {
+                    self.seen.push(copy);
+                }
+                Next::Stay
+            }
+        }
+    }
+
+    /// The copies on links whose absence a round has to make sure of, each with the role of its path check.
+    pub fn unseen(&self) -> impl Iterator<Item = (Role, &Sighting)> {
+        let Prediction { telltale, view, .. } = &self.prediction;
+        let others =
+            view.forms.iter().flatten().filter(|copy| self.mode != Mode::Confirm && !telltale.contains(copy));
+        let unseen = telltale
+            .iter()
+            .chain(others)
+            .filter(|copy| copy.port != PortNo::CONTROLLER && !self.seen.contains(copy));
+        (0..WAYS_OUT).map(Role::CheckOut).zip(unseen)
+    }
+
+    /// All of a round's path checks are back, so its probes count.
+    pub fn complete_round(&mut self, pace: &Pace, now: Time) -> Next {
+        self.spoiled = 0;
+        self.samples += self.burst;
+        let has_passed = self.mode == Mode::UntilPassed
+            && (!self.seen.is_empty() || self.prediction.proof == Some(Proof::Silence))
+            && agrees(&self.prediction.view, &self.seen);
+        if has_passed || self.samples >= pace.silences() {
+            return Next::End(Ending::Done);
+        }
+        Next::Enter(State::Resting {
+            until: if self.mode == Mode::Confirm { now } else { now + timing::ROUND_SPACING },
+        })
+    }
+
+    /// One of a round's path checks is lost, so its probes do not count. Returns how many rounds in a row that is.
+    pub fn spoil_round(&mut self) -> u8 {
+        self.spoiled += 1;
+        self.spoiled
+    }
+}

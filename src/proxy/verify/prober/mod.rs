@@ -1,0 +1,493 @@
+//! Sending probes, as the rates, the meters and the frames in flight allow, and gathering what comes back.
+//!
+//! A user [`start`](Prober::start)s a measurement. The verifier later gets it back as [`Measured`], and gives it to
+//! whoever its aim names. The prober knows nothing of those users.
+//!
+//! | Part | It owns |
+//! |---|---|
+//! | `measurement` | One probe's rounds, and what was seen. It says why silence can be trusted. |
+//! | `schedule` | Each measurement's state, timer and place in a queue. |
+//! | `window` | The rounds in flight. |
+//! | `pace` | The rates, and what has been learned of loss, round trip and lag. |
+
+mod measurement;
+mod pace;
+mod schedule;
+mod step;
+#[cfg(test)]
+mod tests;
+mod window;
+
+use std::collections::VecDeque;
+
+pub use measurement::{Ending, Measured, Mode};
+pub use pace::{Pace, Urgency};
+
+use super::env::Env;
+use super::expected::{Expected, Passing, Request};
+use super::outbox::Outbox;
+use super::predict::{Aim, Prediction};
+use super::timing;
+use crate::model::{Command, Dpid, PortNo};
+use crate::packet;
+use crate::probe::Sighting;
+use crate::proxy::marker::Token;
+use crate::proxy::tags::Source;
+use crate::proxy::time::Time;
+use crate::proxy::topology::{self, Arrival};
+use measurement::{Measurement, Next, State};
+use schedule::Schedule;
+use step::{Role, RoundNo};
+use window::{Round, Sign, Way, Window};
+
+/// Totals of probes and path checks.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counts {
+    pub sent: u64,
+    pub seen: u64,
+    /// Those that should have come back and did not, with no fault to explain it.
+    pub lost: u64,
+}
+
+#[derive(Default)]
+pub struct Prober {
+    schedule: Schedule,
+    window: Window,
+    pace: Pace,
+    counts: Counts,
+    /// Nothing is sent until this time, since one of the controller's changes is waiting for the probes in flight.
+    held_until: Time,
+    ended: VecDeque<Measured>,
+}
+
+/// What users do.
+impl Prober {
+    pub fn pace(&self) -> &Pace {
+        &self.pace
+    }
+
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    pub fn under_way(&self) -> usize {
+        self.schedule.len()
+    }
+
+    pub fn start(
+        &mut self,
+        aim: Aim,
+        prediction: Prediction,
+        mode: Mode,
+        urgency: Urgency,
+        out: &mut Outbox<'_>,
+    ) -> Token {
+        let token = out.issue_token();
+        self.schedule.add(token, Measurement::new(aim, prediction, mode), urgency);
+        token
+    }
+
+    /// Makes sure of what a single probe showed.
+    pub fn follow_up(&mut self, single: Measured, out: &mut Outbox<'_>) {
+        self.schedule.add(out.issue_token(), Measurement::following(single), Urgency::Routine);
+    }
+
+    pub fn hurry(&mut self, token: Token) {
+        self.schedule.hurry(token);
+    }
+
+    pub fn cancel(&mut self, token: Token, out: &mut Outbox<'_>) {
+        self.schedule.remove(token);
+        out.retire_token(token);
+    }
+
+    /// Learns from a monitoring measurement that has passed. If it was needed at all, the probe before it was lost.
+    pub fn note_passed(&mut self, measured: &Measured, now: Time) {
+        let is_lost = measured.after_loss.is_some();
+        if is_lost || !measured.seen.is_empty() {
+            self.pace.note_fate(is_lost, measured.after_loss.unwrap_or(measured.sent), now);
+            self.counts.lost += u64::from(is_lost);
+        }
+    }
+
+    /// Notes that a change sent `took` ago has only just gone live.
+    pub fn note_lag(&mut self, took: Time, now: Time) {
+        self.pace.note_lag(took, now);
+    }
+
+    /// Counts a frame that was sent outside any measurement.
+    pub fn count_sent(&mut self) {
+        self.counts.sent += 1;
+    }
+
+    pub fn count_seen(&mut self) {
+        self.counts.seen += 1;
+    }
+}
+
+/// Sending.
+impl Prober {
+    pub fn has_queued(&self, urgency: Urgency) -> bool {
+        self.schedule.has_queued(urgency)
+    }
+
+    /// When the rate and the window allow the next round.
+    pub fn ready_at(&mut self, urgency: Urgency, expected: &Expected, env: &Env<'_>) -> Time {
+        let room = self.window.ready_at(self.pace.most_in_flight(env), self.pace.timeout(), env.now);
+        self.pace.ready_at(urgency, expected.records().len(), env).max(room).max(self.held_until)
+    }
+
+    /// When the sweep may send its next batch, if it has used up the last.
+    pub fn next_batch(&mut self, env: &Env<'_>) -> Option<Time> {
+        self.pace.next_batch(env)
+    }
+
+    /// Sends the urgent rounds that may go now, and returns when there are more.
+    pub fn send_urgent(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        while self.has_queued(Urgency::Urgent) {
+            let ready = self.ready_at(Urgency::Urgent, expected, env);
+            if ready > env.now {
+                return Some(ready);
+            }
+            self.send_next(Urgency::Urgent, expected, env, out);
+            if env.effort.is_overspent() {
+                return Some(env.now);
+            }
+        }
+        None
+    }
+
+    /// Sends the routine measurement that was started last, ahead of any that are queued.
+    pub fn send_newest(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.schedule.promote_newest(Urgency::Routine);
+        self.send_next(Urgency::Routine, expected, env, out);
+    }
+
+    /// Sends a round of the measurement whose turn it is. The caller has asked [`Prober::ready_at`].
+    pub fn send_next(&mut self, urgency: Urgency, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let Some(token) = self.schedule.pop(urgency) else { return };
+        let next = self.send_round(token, urgency, expected, env, out);
+        self.advance(token, next, expected, env, out);
+    }
+
+    fn send_round(
+        &mut self,
+        token: Token,
+        urgency: Urgency,
+        expected: &Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Next {
+        let Some(measurement) = self.schedule.get_mut(token).map(|next| &mut next.measurement) else {
+            return Next::Stay;
+        };
+        if !measurement.still_holds(expected, env) {
+            return Next::End(Ending::Void);
+        }
+        let (now, is_checked, burst) =
+            (env.now, measurement.is_checked(), measurement.next_burst(&self.pace, env.now));
+        let check_ready = if is_checked { out.meter_ready_at(env.dpid, 1.0, env) } else { now };
+        let ready = check_ready.max(meters_ready_at(measurement.prediction(), 1.0, env, out));
+        if ready > now {
+            return Next::Enter(State::Resting { until: ready });
+        }
+        let (number, state) = measurement.begin_round(burst, urgency, &self.pace, now);
+        let prediction = measurement.prediction();
+        let Ok(frame) =
+            packet::build(&prediction.header, &out.marker(token, step::write(number, Role::Probe)))
+        else {
+            return Next::End(Ending::Void);
+        };
+        let cost =
+            f64::from(burst) * if urgency == Urgency::Urgent { timing::URGENT_METER_COST } else { 1.0 };
+        receivers(prediction, env).for_each(|dpid| out.spend_meter(dpid, cost, env));
+        let (way, in_port) = (Way::of(prediction), prediction.header.in_port());
+        for frame in std::iter::repeat_n(frame, burst.into()) {
+            send_in(way, in_port, frame, env, out);
+        }
+        let sign = if measurement.expects_return() { Sign::Probe } else { Sign::None };
+        let wants_check = is_checked || sign == Sign::None && self.window.wants_path_check(way);
+        self.window.add(Round { token, number, way, frames: burst.into(), sign, sent: now });
+        self.pace.spend(urgency, usize::from(burst) + usize::from(is_checked));
+        self.counts.sent += u64::from(burst);
+        if wants_check {
+            self.check_way_in(token, number, env, out);
+        }
+        Next::Enter(state)
+    }
+
+    /// Sends a path check behind a round, by the same way in.
+    fn check_way_in(&mut self, token: Token, round: RoundNo, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let Some(prediction) = self.schedule.get(token).map(|scheduled| scheduled.measurement.prediction())
+        else {
+            return;
+        };
+        let frame = path_check(token, round, Role::CheckIn, env, out);
+        send_in(Way::of(prediction), prediction.header.in_port(), frame, env, out);
+        out.spend_meter(env.dpid, 1.0, env);
+        self.window.add_path_check(token, round);
+        self.counts.sent += 1;
+    }
+
+    /// Until when a request has to wait for a probe on its way in, which it could otherwise send astray. No more
+    /// probes are sent meanwhile.
+    pub fn hold_for(&mut self, request: &Passing<'_>, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        let timeout = timing::inbound_timeout(self.pace.round_trip());
+        // The newest at each entrance will do, since frames keep their order on a link.
+        let (mut entrances, mut unchecked, mut until) = (Vec::new(), Vec::new(), None);
+        for round in self.window.inbound(timeout, env.now) {
+            let Some(scheduled) = self.schedule.get(round.token) else { continue };
+            if !entrances.contains(&round.way.entrance)
+                && could_divert(request.request(), scheduled.measurement.prediction())
+            {
+                entrances.push(round.way.entrance);
+                unchecked.extend((round.sign != Sign::PathCheck).then_some((
+                    round.token,
+                    round.number,
+                    scheduled.urgency(),
+                )));
+                until = until.max(Some(round.sent + timeout));
+            }
+        }
+        // The probe may be silent by right, so a path check follows it to end the wait.
+        for (token, round, urgency) in unchecked {
+            self.check_way_in(token, round, env, out);
+            self.pace.spend(urgency, 1);
+        }
+        self.held_until = until.unwrap_or_default();
+        until
+    }
+}
+
+/// What comes back, and what does not.
+impl Prober {
+    pub fn owns(&self, token: Token) -> bool {
+        self.schedule.get(token).is_some()
+    }
+
+    /// The next measurement that has ended.
+    pub fn poll_ended(&mut self) -> Option<Measured> {
+        self.ended.pop_front()
+    }
+
+    pub fn next_deadline(&self) -> Option<Time> {
+        self.schedule.next_deadline()
+    }
+
+    fn advance(
+        &mut self,
+        token: Token,
+        next: Next,
+        expected: &Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        match next {
+            Next::Stay => {}
+            Next::Enter(state) => self.schedule.set_state(token, state),
+            Next::End(ending) => {
+                let Some(mut measurement) = self.schedule.remove(token) else { return };
+                out.retire_token(token);
+                let holds = ending != Ending::Void && measurement.still_holds(expected, env);
+                self.ended.push_back(measurement.end(token, if holds { ending } else { Ending::Void }));
+            }
+        }
+    }
+
+    /// Deals with one measurement whose deadline has come, and returns whether there was one.
+    pub fn time_out_one(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        let Some((token, state)) = self.schedule.overdue(env.now) else { return false };
+        let next = match state {
+            State::Queued | State::Resting { .. } => Next::Enter(State::Queued),
+            State::Listening { .. } => Next::End(Ending::Done),
+            State::Checking { awaited, .. } => self.lose_path_check(token, awaited, env, out),
+        };
+        self.advance(token, next, expected, env, out);
+        true
+    }
+
+    fn lose_path_check(&mut self, token: Token, awaited: u16, env: &Env<'_>, out: &mut Outbox<'_>) -> Next {
+        let Some(measurement) = self.schedule.get_mut(token).map(|lost| &mut lost.measurement) else {
+            return Next::Stay;
+        };
+        self.pace.note_fate(true, measurement.last_round().1, env.now);
+        self.counts.lost += 1;
+        let spoiled = measurement.spoil_round();
+        if spoiled == timing::SPOILED_TO_RECHECK {
+            let recheck = |from| out.links(topology::Request::Recheck(from));
+            if awaited == Role::CheckIn.bit() {
+                env.peer(measurement.prediction().header.in_port()).into_iter().for_each(recheck);
+            } else {
+                measurement.unseen().map(|(_, copy)| env.end(copy.port)).for_each(recheck);
+            }
+        }
+        if spoiled >= timing::SPOILED_TO_GIVE_UP {
+            Next::End(Ending::Void)
+        } else {
+            Next::Enter(State::Queued)
+        }
+    }
+
+    /// Takes a frame of one of its measurements, wherever it came back.
+    pub fn arrival(&mut self, arrival: Arrival, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let (token, (round, role)) = (arrival.marker.token, step::read(arrival.marker.step));
+        let Some(scheduled) = self.schedule.get(token) else { return };
+        let (state, prediction) = (scheduled.state(), scheduled.measurement.prediction());
+        let (last_round, last_sent) = scheduled.measurement.last_round();
+        let (Some(age), Some(port)) = (last_round.since(round), exit_port(&arrival, prediction, env)) else {
+            return;
+        };
+        let way = Way::of(prediction);
+        self.counts.seen += 1;
+
+        let entrance = way
+            .entrance
+            .filter(|_| matches!(role, Role::Probe | Role::CheckIn))
+            .and_then(|port| env.peer(port));
+        for from in entrance.into_iter().chain([env.end(port)]).filter(|&from| env.links.has_misses(from)) {
+            out.links(topology::Request::Crossed(from));
+        }
+        if role == Role::CheckIn && entrance.is_some() {
+            self.window.note_entered(token, round);
+        }
+        match way.exit.filter(|&exit| exit != port) {
+            None => {
+                // A round that took longer than the window's timeout is no longer in the window.
+                let took = self
+                    .window
+                    .note_returned(token, round, env.now)
+                    .or((age == 0).then(|| env.now - last_sent));
+                took.into_iter().for_each(|took| self.pace.note_round_trip(took));
+            }
+            // This round will check no way out, so only a frame sent there now can show that it has drained.
+            Some(exit) if role == Role::CheckIn && !matches!(state, State::Checking { .. }) => {
+                let frame = path_check(token, round, Role::Drain, env, out);
+                out.send_over_link(env.end(exit), frame);
+                self.counts.sent += 1;
+            }
+            Some(_) => {}
+        }
+
+        let next = match (role, state) {
+            (Role::Probe, _) => self.note_copy(
+                token,
+                round,
+                Sighting { port, header: arrival.header },
+                arrival.caught,
+                expected,
+                env.now,
+            ),
+            (_, State::Checking { awaited, until }) if age == 0 && awaited & role.bit() != 0 => {
+                self.note_path_check(token, role, awaited & !role.bit(), until, env, out)
+            }
+            _ => Next::Stay,
+        };
+        self.advance(token, next, expected, env, out);
+    }
+
+    fn note_copy(
+        &mut self,
+        token: Token,
+        round: RoundNo,
+        copy: Sighting,
+        caught: Option<bool>,
+        expected: &Expected,
+        now: Time,
+    ) -> Next {
+        let Some(scheduled) = self.schedule.get_mut(token) else { return Next::Stay };
+        if copy.port == PortNo::CONTROLLER && caught == Some(true) {
+            // The switch has changed colour, and its own catch rule for the new one is still in its data plane.
+            return Next::End(Ending::Void);
+        }
+        // A copy that was expected to go unseen may be caught all the same, by rules that we do not yet rely on.
+        if scheduled.measurement.prediction().view.leaks
+            && !expected.surroundings().shows(copy.port, &copy.header)
+        {
+            return Next::Stay;
+        }
+        let urgency = scheduled.urgency();
+        scheduled.measurement.note_copy(copy, round, urgency, now)
+    }
+
+    /// Takes a path check of the present round. Others may still be `awaited`, `until` some time.
+    fn note_path_check(
+        &mut self,
+        token: Token,
+        role: Role,
+        awaited: u16,
+        until: Time,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Next {
+        let Some(scheduled) = self.schedule.get_mut(token) else { return Next::Stay };
+        let (urgency, measurement) = (scheduled.urgency(), &mut scheduled.measurement);
+        let (round, sent) = measurement.last_round();
+        self.pace.note_fate(false, sent, env.now);
+        let mut ways_out = 0;
+        for (role, copy) in measurement.unseen().filter(|_| role == Role::CheckIn) {
+            // A path check that cannot be built spoils the round, as one that is lost does.
+            if let Ok(frame) = packet::build(&copy.header, &out.marker(token, step::write(round, role))) {
+                out.send_over_link(env.end(copy.port), frame);
+            }
+            if let Some(peer) = env.peer(copy.port) {
+                out.spend_meter(peer.dpid, 1.0, env);
+            }
+            self.pace.spend(urgency, 1);
+            self.counts.sent += 1;
+            ways_out |= role.bit();
+        }
+        match (ways_out, awaited) {
+            (0, 0) => measurement.complete_round(&self.pace, env.now),
+            (0, _) => Next::Enter(State::Checking { awaited, until }),
+            _ => Next::Enter(measurement.checking(ways_out, &self.pace, env.now)),
+        }
+    }
+}
+
+/// The switches through whose PacketIn meters a probe's copies come back.
+fn receivers<'a>(prediction: &'a Prediction, env: &'a Env<'_>) -> impl Iterator<Item = Dpid> + 'a {
+    let copies = prediction.view.forms.first().into_iter().flatten();
+    copies.map(|copy| env.peer(copy.port).map_or(env.dpid, |peer| peer.dpid))
+}
+
+/// When all of those meters have room for `wanted` more PacketIns.
+pub fn meters_ready_at(prediction: &Prediction, wanted: f64, env: &Env<'_>, out: &mut Outbox<'_>) -> Time {
+    receivers(prediction, env).map(|dpid| out.meter_ready_at(dpid, wanted, env)).fold(env.now, Time::max)
+}
+
+fn path_check(token: Token, round: RoundNo, role: Role, env: &Env<'_>, out: &Outbox<'_>) -> Vec<u8> {
+    env.settings.tags.lldp(Source::Discovery, out.marker(token, step::write(round, role)))
+}
+
+/// Sends a frame into the switch: from the neighbour if its way has an entrance, or else to `TABLE`.
+fn send_in(way: Way, in_port: PortNo, frame: Vec<u8>, env: &Env<'_>, out: &mut Outbox<'_>) {
+    match way.entrance.and_then(|port| env.peer(port)) {
+        Some(peer) => out.send_over_link(peer, frame),
+        None => out.send_to_table(in_port, frame),
+    }
+}
+
+/// The port by which a frame that has come back left the switch, unless it is no evidence of that.
+fn exit_port(arrival: &Arrival, prediction: &Prediction, env: &Env<'_>) -> Option<PortNo> {
+    if arrival.at == env.end(prediction.header.in_port()) {
+        return Some(PortNo::CONTROLLER);
+    }
+    // A copy that a neighbour's own rules sent us is a leak, and may have been rewritten there.
+    env.links
+        .peer(arrival.at)
+        .filter(|peer| peer.dpid == env.dpid && arrival.caught != Some(false))
+        .map(|peer| peer.port)
+}
+
+/// Whether a request could change what becomes of a probe.
+fn could_divert(request: &Request, prediction: &Prediction) -> bool {
+    match request {
+        Request::Flow(request) if request.command == Command::Add => {
+            let rule = &request.rule;
+            prediction.steps.iter().any(|step| step.table == rule.table && rule.matches.matches(&step.header))
+        }
+        Request::Flow(request) => prediction.path.iter().any(|rule| request.filter().takes(rule)),
+        Request::Meter(_) => false,
+        Request::Group(_) | Request::Unknown => true,
+    }
+}

@@ -1,0 +1,296 @@
+//! Every timeout, share and threshold of verification, each with its reason.
+//!
+//! Limits that only bound memory stand beside what they bound, and the cost of work is in `effort`. Those of
+//! links and catch rules are in `topology`.
+
+use crate::proxy::time::{Time, ms, secs};
+
+// The shadow.
+
+/// A burst of requests has ended when none has come for this long.
+pub const BURST_LULL: Time = ms(2);
+/// Work on a burst, or on a long listing, waits for its end so that relaying goes first. It waits no longer than this.
+pub const BURST_DELAY: Time = ms(50);
+/// How long a request waits for a barrier's reply before it is taken to have succeeded.
+pub const JOURNAL_PATIENCE: Time = secs(60);
+
+/// How long before our reckoning a switch may end a timeout of this length. Switches count in whole seconds, and
+/// their clocks are allowed to run 1% fast.
+pub fn expiry_slack(timeout: Time) -> Time {
+    (timeout / 2).min(secs(1)) + timeout / 100
+}
+
+/// For how long after a rule with an idle timeout is added it may be probed. A probe then lengthens the rule's life
+/// by at most a twentieth, or by the time that a slow switch needs to install it.
+pub fn fresh_for(idle_timeout: Time) -> Time {
+    (idle_timeout / 20).max(ms(400))
+}
+
+// Measurements.
+
+/// Silence is believed when loss alone would explain it less often than this.
+pub const FALSE_SILENCE: f64 = 1e-9;
+
+/// The chance that a probe is lost, given the recent chance for a path check. A probe crosses two links where a
+/// path check crosses one. The floor allows for a short history, and the ceiling keeps the count of probes finite.
+pub fn probe_loss(path_check_loss: f64) -> f64 {
+    (2.0 * path_check_loss).clamp(0.03, 0.7)
+}
+
+/// The loss that is assumed until there is experience, and over how many frames the estimate is averaged.
+pub const FIRST_LOSS: f64 = 0.1;
+pub const LOSS_FRAMES: f64 = 64.0;
+/// The pause between the rounds that lead to an alarm. They then span more than a flow cache's delay.
+pub const ROUND_SPACING: Time = ms(25);
+/// Over how many rounds the probes are spread that make silence sure: for a barrier, and for an alarm.
+pub const ROUNDS_TO_CONFIRM: u16 = 2;
+pub const ROUNDS_TO_ALARM: u16 = 4;
+/// The most probes in a round, which is half of the frames that may be in flight.
+pub const MOST_IN_A_ROUND: u16 = 12;
+/// After this many rounds in a row that lose a path check, the links are checked again.
+pub const SPOILED_TO_RECHECK: u8 = 3;
+/// After this many, the measurement ends with no result.
+pub const SPOILED_TO_GIVE_UP: u8 = 5;
+/// The wait for a path check doubles with each spoiled round, this many times at most.
+pub const SPOILED_DOUBLINGS: u8 = 3;
+/// Monitoring timers fall on this grid, so that they share wake-ups.
+pub const TICK: Time = ms(5);
+
+pub fn on_tick(time: Time) -> Time {
+    Time::from_micros((time.as_micros() as u64).next_multiple_of(TICK.as_micros() as u64))
+}
+
+/// The round trip that is assumed until one is measured, and the share of the peak that each sample forgets.
+pub const FIRST_ROUND_TRIP: Time = ms(2);
+pub const ROUND_TRIP_DECAY: u32 = 32;
+/// The longest wait for any frame to come back.
+pub const LONGEST_TIMEOUT: Time = secs(1);
+
+/// How long a frame gets to come back. The floor covers a switch that is briefly descheduled.
+pub fn frame_timeout(round_trip: Time) -> Time {
+    (3 * round_trip).clamp(ms(25), LONGEST_TIMEOUT)
+}
+
+/// How long a probe that has not come back may still be on its way into the switch. The controller's changes wait
+/// for this, so it has a lower ceiling.
+pub fn inbound_timeout(round_trip: Time) -> Time {
+    (3 * round_trip).clamp(ms(5), ms(200))
+}
+
+/// The longest pause between two looks for a change that a barrier waits for.
+pub const LONGEST_URGENT_POLL: Time = ms(250);
+
+/// The pause before a change is looked for again, once it has been looked for this long. With a barrier waiting
+/// it adds about 2% to the wait, and still keeps a slow switch from being flooded.
+pub fn poll_pause(age: Time, is_urgent: bool) -> Time {
+    if is_urgent { (age / 64).clamp(ms(2), LONGEST_URGENT_POLL) } else { (age / 2).clamp(ms(50), secs(1)) }
+}
+
+// Rates.
+
+/// The rate is halved after a window this long, with at least this many frames, that has clearly more loss than
+/// the network has anyway. It creeps back up after any other.
+pub const LOSS_WINDOW: Time = ms(250);
+pub const LOSS_WINDOW_FRAMES: u32 = 10;
+/// Loss below this is no sign of overload.
+pub const LIGHT_LOSS: f64 = 0.02;
+/// Nor is a single lost frame, or loss within this many standard deviations of the usual.
+pub const HEAVY_LOSS_FRAMES: u32 = 2;
+pub const HEAVY_LOSS_DEVIATIONS: f64 = 3.0;
+/// The most loss that is put down to the network, and the most in a window that still adds to that estimate.
+pub const MOST_BACKGROUND_LOSS: f64 = 0.1;
+pub const MOST_BACKGROUND_SAMPLE: f64 = 0.25;
+/// How much of the estimate a window replaces: one with loss, and one with none.
+pub const BACKGROUND_GAIN: f64 = 1.0 / 3.0;
+pub const BACKGROUND_DECAY: f64 = 0.1;
+/// The least share of the configured rate, which is also the step by which it comes back.
+pub const LEAST_SHARE: f64 = 0.05;
+/// The same for probes that a barrier waits for.
+pub const LEAST_URGENT_SHARE: f64 = 0.2;
+/// Within these multiples of the share that last overloaded the switch, it rises by only this part of that share
+/// in each window. Each overshoot costs the controller some PacketIns.
+pub const NEAR_OVERLOAD: std::ops::Range<f64> = 0.6..1.2;
+pub const STEP_NEAR_OVERLOAD: f64 = 1.0 / 160.0;
+/// The most frames in flight, beyond what the quickest round trip holds. Open vSwitch's dummy links drop
+/// what is past 64, and each carries the probes of two switches.
+pub const IN_FLIGHT: usize = 24;
+/// What the round trip holds is reckoned at this share of the urgent rate, up to this many frames.
+pub const IN_FLIGHT_SHARE: f64 = 0.25;
+pub const MOST_IN_ROUND_TRIP: f64 = 1000.0;
+/// The wait for a full window doubles each time that nothing comes back, this many times at most.
+pub const STALL_DOUBLINGS: u32 = 6;
+/// After this many frames with no sign of life, a path check follows, since they may all be silent by right.
+pub const UNCHECKED_FRAMES: usize = 8;
+/// The sweep sends its probes in batches of this much of the configured rate, up to a limit. Each write and
+/// wake-up costs far more than the probe in it, at both ends of the connection.
+pub const BATCH: Time = ms(20);
+pub const MOST_IN_A_BATCH: f64 = 10.0;
+
+/// How many unsent probes may be saved up at a rate: 40 ms of them if the window has room, and 10 ms in any case,
+/// so that a late timer does not lower the rate.
+pub fn burst_depth(rate: f64) -> f64 {
+    (rate / 25.0).min(IN_FLIGHT as f64).max(rate / 100.0)
+}
+
+/// What an urgent probe counts for against a PacketIn meter, so that a barrier may use twice monitoring's share.
+pub const URGENT_METER_COST: f64 = 0.5;
+
+// Lag.
+
+/// A change that was looked for in vain for this long shows that the data plane lags.
+pub const LAG: Time = ms(10);
+/// It must also have been missed by this many probes, or this many of the sentinel's quicker ones. Fewer may have
+/// been lost.
+pub const LAG_MISSES: u16 = 2;
+pub const LAG_SENTINEL_MISSES: u16 = 8;
+/// A lag is remembered for this many times its length, so that a hiccup is soon forgotten.
+pub const LAG_MEMORY: u32 = 2000;
+
+// Confirming changes.
+
+/// A change that nothing waits for is left this long, so that its probe does not meet a stale flow cache.
+pub const UNHURRIED: Time = ms(100);
+/// A change is probed once the switch has acknowledged it, or after this long. Until then a probe would
+/// mostly follow the old rules, and leave them in the switch's cache.
+pub const UNACKNOWLEDGED: Time = ms(20);
+/// How long a probe waits for a link to be checked, before the change is left to weaker evidence.
+pub const LINK_PATIENCE: Time = secs(1);
+/// How often a link that is being checked is looked at meanwhile.
+pub const LINK_POLL: Time = ms(20);
+/// Progress on changes sent this much after one still counts as progress towards it, since switches reorder.
+pub const COHORT: Time = ms(250);
+/// Progress is recorded in steps of this, which bounds the record.
+pub const PROGRESS_STEP: Time = ms(50);
+
+/// The pause before blocked changes are looked at again. It grows with their number, as the work does.
+pub fn unblock_pause(blocked: usize) -> Time {
+    ms(1) + Time::from_micros(10 * blocked as u64)
+}
+
+/// How often pending changes are checked against the deadline.
+pub fn expiry_pause(deadline: Time) -> Time {
+    (deadline / 16).min(ms(100))
+}
+
+/// The longest that one method of confirming may take. The other half of the deadline is for the next.
+pub fn one_method(deadline: Time) -> Time {
+    deadline / 2
+}
+
+/// How long changes that have no probe are left to gather, if nothing waits for them.
+pub fn gather(read_interval: Time) -> Time {
+    (read_interval / 4).max(LONGEST_BATCH_PAUSE)
+}
+
+/// The pause before such changes are read back again starts at this, and grows by a quarter each time.
+pub const FIRST_BATCH_PAUSE: Time = ms(5);
+const LONGEST_BATCH_PAUSE: Time = ms(250);
+
+pub fn next_batch_pause(last: Time) -> Time {
+    (last * 5 / 4).clamp(FIRST_BATCH_PAUSE, LONGEST_BATCH_PAUSE)
+}
+
+/// How long such a change waits on a switch that lags. The switch may reorder, and install the sentinel first, so
+/// the change gets a quarter longer than any has been seen to take.
+pub fn lag_margin(lag: Time, deadline: Time) -> Time {
+    (lag * 5 / 4).min(one_method(deadline))
+}
+
+/// The least time that a counter is waited for. If none has ever risen by then, the switch's are of no use.
+pub const COUNTER_PATIENCE: Time = ms(400);
+
+// The sentinel.
+
+/// How many changes of the sentinel must be seen to prove that the whole flow cache was revised. See `sentinel`.
+pub const CACHE_REVISIONS: u8 = 3;
+/// How often the sentinel's flow is used. Open vSwitch drops a cached flow after 10 s without a packet.
+pub const KEEP_WARM: Time = secs(2);
+/// How long a sentinel that did not come back is left before it is tried again.
+pub const SENTINEL_REST: Time = secs(60);
+/// The longest that the sentinel's probe waits for room in a PacketIn meter.
+pub const SENTINEL_METER_PATIENCE: Time = ms(100);
+
+/// The pause before the sentinel is probed again, once it has been awaited this long. It adds about 3% to the wait.
+pub fn sentinel_pause(age: Time) -> Time {
+    (age / 32).clamp(ms(1), LONGEST_URGENT_POLL)
+}
+
+/// After this long, every other probe of the sentinel is sent to `TABLE`, in case the link has failed.
+pub fn sentinel_link_patience(deadline: Time) -> Time {
+    deadline / 3
+}
+
+// Monitoring.
+
+/// The side sweep gets what a main sweep of this length leaves over, within these shares of the probes.
+pub const MAIN_SWEEP_SECONDS: f64 = 2.0;
+pub const SIDE_SHARES: (f64, f64) = (0.1, 0.5);
+/// The most turns that the side sweep can save up, so that it never holds up the main sweep for long.
+pub const MOST_SIDE_CREDIT: f64 = 2.0;
+/// The least time for one side sweep. Counters are read no more often than this anyway.
+pub const SIDE_SWEEP: Time = secs(1);
+/// The pause of a sweep that has used up its turn on rules that it had to pass over.
+pub const SWEEP_YIELD: Time = ms(1);
+/// How long the sweep leaves a busy PacketIn meter to the measurements that are under way.
+pub const METER_PATIENCE: Time = ms(100);
+
+/// The probes a second that may pass a rule's meter. Real traffic may need all of it, so they take 2%.
+pub fn metered_rate(meter: f64) -> f64 {
+    (meter * 0.02).max(0.1)
+}
+
+/// How long a metered rule is passed over after a probe: half of the time that probing every rule would take.
+pub fn metered_rest(rules: usize, rate: f64) -> Time {
+    Time::from_secs_f64((rules as f64 / rate).min(3600.0) / 2.0)
+}
+
+/// How long a failed probe waits before it is looked into. On a switch that lags, a change that only the sentinel
+/// vouched for may still be on its way, and the lag that has been seen may be far from the longest.
+pub fn symptom_delay(lag: Time, deadline: Time) -> Time {
+    (10 * lag).min(ms(750)).max(3 * lag).min(deadline)
+}
+
+// Read-backs.
+
+/// The most rules a second that are read from one switch, and from all together.
+pub const RULES_A_SECOND: f64 = 5000.0;
+pub const ALL_RULES_A_SECOND: f64 = 50_000.0;
+/// The least pause between two reads of everything.
+pub const READ_PAUSE: Time = ms(20);
+/// How long the switch may leave a read without any answer.
+pub const READ_PATIENCE: Time = secs(5);
+/// The second read of a switch comes early by up to this share of the interval, to put switches out of step.
+pub const READ_STAGGER: f64 = 0.5;
+/// How far behind a switch's counters may be. Open vSwitch's take up to half a second.
+pub const COUNTER_LAG: Time = secs(1);
+
+// Faults.
+
+/// A difference must be listed twice running. This is the pause before the second read.
+pub const SECOND_LOOK: Time = ms(100);
+/// After this many reads whose differences keep changing, those that did repeat are raised.
+pub const LOOKS: u8 = 8;
+/// A counter has stopped when it stands still after a counter probe in this many read-backs running, having risen
+/// after one in at least this many before.
+pub const COUNTER_STALLS: u8 = 10;
+pub const COUNTER_RISES: u8 = 3;
+/// With more loss than this, the counter probes may all have been lost, so a counter that stands still is no fault.
+pub const MOST_LOSS_FOR_COUNTERS: f64 = 0.12;
+/// How long a diagnosis waits for a read-back, and for its queries and measurements.
+pub const DIAGNOSIS_READ_PATIENCE: Time = ms(1500);
+pub const DIAGNOSIS_PATIENCE: Time = secs(10);
+/// The pause between looks at whether a fault is still there, and the extra pause for one that has no probe.
+pub const RECHECK: Time = ms(250);
+pub const RECHECK_WITHOUT_PROBE: Time = secs(1);
+/// The share of the monitoring probes that all open faults together may use.
+pub const RECHECK_SHARE: f64 = 0.2;
+/// The pause after a repair starts at the first and doubles up to the second.
+pub const FIRST_BACKOFF: Time = secs(1);
+pub const LONGEST_BACKOFF: Time = secs(300);
+/// A rule that holds for this long after a repair starts afresh.
+pub const FORGIVEN: Time = secs(600);
+
+// Drift.
+
+/// How long the rules must stay unchanged before they are compared, so that an update in progress is no drift.
+pub const DRIFT_SETTLE: Time = secs(1);
