@@ -12,6 +12,7 @@
 //! | `channel`, `planner` | One pair of connections. The slow work, which goes out as a [`Job`] for a [`Planner`]. |
 //! | The other files | Plain values: settings, events, ids, tags and times. |
 
+mod abilities;
 mod bucket;
 mod channel;
 mod describe;
@@ -33,6 +34,7 @@ mod verify;
 
 use std::sync::Arc;
 
+pub use abilities::{Abilities, LinkAbilities, Listings, Medium, PacketInFormat};
 pub use channel::Side;
 pub use drift::{Ignore, Reference};
 pub use event::{Drift, Event, Evidence, Fault, FaultKind};

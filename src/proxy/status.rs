@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::abilities::Abilities;
 use super::event::{Drift, Evidence, Fault};
 use super::ids::End;
 use crate::model::{Dpid, Rule};
@@ -33,6 +34,7 @@ pub struct SwitchStatus {
     /// The monitoring probes a second that the switch may get now, after any backing off.
     pub probe_rate: f64,
     pub counters: Counters,
+    pub abilities: Abilities,
 }
 
 #[derive(Clone, Debug)]
