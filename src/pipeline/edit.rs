@@ -50,16 +50,16 @@ impl Editor<'_> {
         Ok(())
     }
 
-    fn holds(&mut self, field: Field, value: u128, mask: u128) -> bool {
+    pub fn holds(&mut self, field: Field, value: u128, mask: u128) -> bool {
         let before = self.packet.pull_back(&Match::any().with_masked(field, value, mask));
         before.is_some_and(|set| set.is_any() || self.oracle.test(&set))
     }
 
-    fn is(&mut self, field: Field, value: impl Into<u128>) -> bool {
+    pub fn is(&mut self, field: Field, value: impl Into<u128>) -> bool {
         self.holds(field, value.into(), u128::MAX)
     }
 
-    fn has(&mut self, field: Field) -> bool {
+    pub fn has(&mut self, field: Field) -> bool {
         // Outermost first, so that nothing is asked about a field that the packet lacks.
         let needs: smallvec::SmallVec<[_; 4]> = field.prerequisites().collect();
         needs

@@ -9,7 +9,9 @@
 //!
 //! Where the specification and Open vSwitch disagree about the first values in a pushed header, the model
 //! follows Open vSwitch: a new VLAN tag is zero, and a first MPLS label takes its class from the DSCP.
+//! [`trace_cautiously`] is for packets that a real switch will handle, and leaves other such corners unknown.
 
+mod disputed;
 pub(crate) mod domain;
 mod edit;
 mod oracle;
@@ -19,6 +21,8 @@ mod run;
 mod state;
 mod tables;
 
+pub(crate) use disputed::misread;
+pub use disputed::trace_cautiously;
 pub use domain::impossible;
 pub use oracle::{Condition, Oracle, branches};
 /// The name of [`forms`] in release 0.1.

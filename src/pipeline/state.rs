@@ -5,7 +5,7 @@ use smallvec::SmallVec;
 use super::edit::{Editor, Halt};
 use super::{Effect, Emit, Oracle, Rewrite, Tables, Unmodelled};
 use crate::model::{
-    Action, Bucket, Field, GroupId, GroupKind, Instructions, Match, MeterId, PortNo, Rule, TableId,
+    Action, Bucket, Field, Group, GroupId, GroupKind, Instructions, Match, MeterId, PortNo, Rule, TableId,
 };
 
 /// How deep groups may chain, and how many buckets one rule may set off.
@@ -112,6 +112,10 @@ fn settle<T>(result: Result<T, Halt>, effects: &mut Vec<Effect<Rewrite>>) -> Opt
     result.ok()
 }
 
+fn watches_nothing(bucket: &Bucket) -> bool {
+    bucket.watch_port == PortNo::ANY && bucket.watch_group == GroupId::ANY
+}
+
 struct Executor<'a> {
     tables: &'a dyn Tables,
     oracle: &'a mut dyn Oracle,
@@ -170,10 +174,53 @@ impl Executor<'_> {
                 Action::Group(id) => self.group(state, id, effects)?,
                 Action::SetQueue(queue) => state.queue = Some(queue),
                 Action::SetField(Field::Metadata, value) => state.metadata = value as u64,
-                _ => Editor { packet: &mut state.packet, oracle: self.oracle }.apply(action)?,
+                _ => self.edit(&mut state.packet, action)?,
             }
         }
         Ok(())
+    }
+
+    fn edit(&mut self, packet: &mut Rewrite, action: &Action) -> Result<(), Halt> {
+        let mut editor = Editor { packet, oracle: self.oracle };
+        if !self.tables.is_cautious() {
+            return editor.apply(action);
+        }
+        if editor.is_disputed(action) {
+            return Err(Unmodelled::disputed().into());
+        }
+        // When a TTL runs out, a switch may tell its controller, and may go on to run the action set.
+        editor.apply(action).map_err(|halt| match halt {
+            Halt::TtlExpired => Unmodelled::disputed().into(),
+            other => other,
+        })
+    }
+
+    /// Whether switches differ on which bucket of a group they run, or on what it then does.
+    fn is_disputed(&mut self, state: &State, group: &Group) -> bool {
+        match group.kind {
+            GroupKind::Select => {
+                let (mut any, mut weighted) = (false, false);
+                for bucket in &group.buckets {
+                    let Some(live) = self.is_live(bucket, 0) else { return true };
+                    any |= live;
+                    weighted |= live && bucket.weight != 0;
+                }
+                // With no weight among the live buckets, some switches share packets equally and Open vSwitch
+                // drops them. It also parses a packet again to pick a bucket, and then stops at a second tag.
+                any && !weighted
+                    || Editor { packet: &mut state.packet.clone(), oracle: self.oracle }.has_two_tags()
+            }
+            GroupKind::FastFailover => {
+                // A bucket that watches nothing is always live on some switches, and never on others.
+                let mut buckets = group.buckets.iter();
+                let first = buckets.find_map(|bucket| match self.is_live(bucket, 0) {
+                    Some(false) => None,
+                    live => Some(live.is_none() || watches_nothing(bucket)),
+                });
+                first == Some(true)
+            }
+            _ => false,
+        }
     }
 
     fn group(&mut self, state: &State, id: GroupId, effects: &mut Effects) -> Result<(), Halt> {
@@ -182,6 +229,9 @@ impl Executor<'_> {
         self.buckets += group.buckets.len();
         if self.depth == GROUP_DEPTH || self.buckets > GROUP_BUCKETS {
             return Err(Unmodelled::GroupLimit.into());
+        }
+        if tables.is_cautious() && self.is_disputed(state, group) {
+            return Err(Unmodelled::disputed().into());
         }
         match group.kind {
             GroupKind::All | GroupKind::Indirect => {
@@ -235,9 +285,14 @@ impl Executor<'_> {
         effects
     }
 
+    /// Switches differ on a reserved port. For Open vSwitch, `CONTROLLER` is live while it has a connection.
+    fn port_is_live(&self, port: PortNo) -> Option<bool> {
+        self.tables.port_is_live(port).filter(|_| port.is_physical() || !self.tables.is_cautious())
+    }
+
     /// Whether a bucket is live, if port state is known.
     fn is_live(&mut self, bucket: &Bucket, depth: usize) -> Option<bool> {
-        if bucket.watch_port == PortNo::ANY && bucket.watch_group == GroupId::ANY {
+        if watches_nothing(bucket) {
             return Some(true);
         }
         let mut known = true;
@@ -245,7 +300,7 @@ impl Executor<'_> {
             known &= live.is_some();
             live == Some(true)
         };
-        if bucket.watch_port != PortNo::ANY && note(self.tables.port_is_live(bucket.watch_port)) {
+        if bucket.watch_port != PortNo::ANY && note(self.port_is_live(bucket.watch_port)) {
             return Some(true);
         }
         let tables = self.tables;

@@ -11,9 +11,14 @@ pub trait Tables {
 
     fn group(&self, id: GroupId) -> Option<&Group>;
 
-    /// Whether a port is up, where that is known.
+    /// Whether a port is live for a bucket that watches it, where that is known.
     fn port_is_live(&self, _port: PortNo) -> Option<bool> {
         None
+    }
+
+    /// Whether an action or a group on which switches differ has an unknown outcome, in place of the model's.
+    fn is_cautious(&self) -> bool {
+        false
     }
 }
 

@@ -28,6 +28,8 @@ pub(super) struct SearchContext<'a> {
     pub consulted: &'a Cell<Consulted>,
     /// The steps allowed to each search.
     pub budget: u64,
+    /// Whether to keep off the corners in which switches differ.
+    pub is_cautious: bool,
 }
 
 /// The changes that exchange the priorities of two rules.
@@ -57,6 +59,7 @@ impl<'a> SearchContext<'a> {
         [&[], self.alternative].map(|changes| Side {
             overlay: Overlay { base: &self.upkeep.rules, changes, live: self.live },
             consulted: self.consulted,
+            is_cautious: self.is_cautious,
         })
     }
 

@@ -125,6 +125,9 @@ impl<'a> Purpose<'a> {
         };
         let expected = surroundings.view(header.in_port(), &present).map_err(Failure::Unmodelled)?;
         let other = surroundings.view(header.in_port(), &alternative);
+        if other.as_ref().is_err_and(Unmodelled::is_disputed) {
+            return Err(Failure::Unmodelled(Unmodelled::disputed()));
+        }
         let failure = |otherwise| {
             let mut all = copies(&present).into_iter().chain(copies(&alternative));
             let untagged =

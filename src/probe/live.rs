@@ -125,8 +125,14 @@ impl Engine {
         run: impl FnOnce(Finder) -> T,
     ) -> T {
         let (live, consulted) = (|port| Some(self.surroundings.port(port).live), Default::default());
-        let context =
-            SearchContext { upkeep: &self.upkeep, live: &live, alternative, consulted: &consulted, budget };
+        let context = SearchContext {
+            upkeep: &self.upkeep,
+            live: &live,
+            alternative,
+            consulted: &consulted,
+            budget,
+            is_cautious: true,
+        };
         run(Finder { context, surroundings: &self.surroundings, query })
     }
 }
@@ -272,8 +278,13 @@ impl<'a> Finder<'a> {
         let Some(narrow) = self.contained(purpose, goal) else { return Err(NoProbe::Leak) };
         let (mut failure, mut uncertain, mut exhausted) = (None, None, false);
         let mut searched = SearchDependencies::default();
+        let (mut disputed, mut link_local) = (false, false);
         for entry in [Entry::Wire, Entry::Table] {
-            let ports = self.ports(entry, &narrow.within);
+            let mut ports = self.ports(entry, &narrow.within);
+            if link_local {
+                // What a link may not carry can still enter at that link's port, through `TABLE`.
+                ports.extend(self.ports(Entry::Wire, &narrow.within));
+            }
             let Some(common) = ports.iter().cloned().reduce(|a, b| hull(&a, &b)) else { continue };
             let choices = [&self.surroundings.tags[..], &ports];
             // A hard search over the links must leave something for the other ports.
@@ -287,6 +298,7 @@ impl<'a> Finder<'a> {
             search.may_refresh = self.query.may_refresh.as_deref();
             search.region.avoid = &self.query.avoid;
             search.region.choices = &choices;
+            search.region.over_link = entry == Entry::Wire;
             search.region.preferred.set(Field::ArpOp, INERT_ARP);
             let ended = search.run(|region| {
                 self.surroundings.caught.iter().for_each(|set| region.exclude(set));
@@ -306,11 +318,16 @@ impl<'a> Finder<'a> {
             }
             self.context.budget -= search.spent();
             exhausted |= ended.is_err();
+            disputed |= search.region.obstacles.disputed;
+            link_local |= search.region.obstacles.link_local;
             failure = failure.max(search.failure);
             uncertain = uncertain.or(search.region.obstacles.uncertain.map(NoProbe::uncertain));
         }
         dependencies.own_table = OwnTableDependency::Anything;
         dependencies.searched.absorb(&searched);
+        if disputed && !exhausted && self.serves_by_the_model(purpose, goal, dependencies) {
+            return Err(NoProbe::Disputed);
+        }
         Err(match (failure, uncertain) {
             _ if exhausted => NoProbe::OutOfBudget,
             (Some(Failure::Unmodelled(why)), _) => NoProbe::Unmodelled(why),
@@ -323,26 +340,40 @@ impl<'a> Finder<'a> {
             (_, Some(uncertain)) => uncertain,
             (Some(Failure::Chance), _) => NoProbe::Chance,
             (failure, None) => {
-                self.why_none(goal, narrow.within != goal.within, failure.is_some(), dependencies)
+                self.why_none(goal, narrow.within != goal.within, failure.is_some(), disputed, dependencies)
             }
         })
+    }
+
+    /// Whether there would be a probe if every switch did as the model does in the corners where switches differ.
+    fn serves_by_the_model(
+        &self,
+        purpose: Purpose<'a>,
+        goal: &Goal<'a>,
+        dependencies: &mut DependenciesBuilder,
+    ) -> bool {
+        let budget = self.context.budget.min(EXTRA_BUDGET);
+        let context = SearchContext { budget, is_cautious: false, ..self.context };
+        let found = Finder { context, ..*self }.find(purpose, goal, dependencies);
+        matches!(found, Ok(_) | Err(NoProbe::Disputed))
     }
 
     /// Why a search found no probe, worked out by searching again with fewer demands.
     ///
     /// `narrowed` says that the leak policy had ruled out some of the goal's packets, and `same` that some packet
-    /// had one outcome on both sides.
+    /// had one outcome on both sides. `disputed` says that some packet met a corner in which switches differ.
     fn why_none(
         &mut self,
         goal: &Goal<'a>,
         narrowed: bool,
         same: bool,
+        disputed: bool,
         dependencies: &mut DependenciesBuilder,
     ) -> NoProbe {
         let ports = [Entry::Wire, Entry::Table].map(|entry| self.ports(entry, &goal.within)).concat();
         let mut try_for = |purpose: Purpose<'a>, choices: &[&[Match]]| {
             let budget = self.context.budget.min(EXTRA_BUDGET);
-            let context = SearchContext { budget, ..self.context };
+            let context = SearchContext { budget, is_cautious: false, ..self.context };
             let mut search = context.search(purpose, goal.clone(), Scope::Usual, &mut dependencies.searched);
             search.region.choices = choices;
             let ended = search.run(|_| true);
@@ -350,6 +381,8 @@ impl<'a> Finder<'a> {
             ended.map(|()| search.found)
         };
         let beneath = match try_for(Purpose::Hit, &[]) {
+            // A search gives a packet a tunnel id only where nothing else will do.
+            Ok(Some(hit)) if hit.header.get(Field::TunnelId) != 0 => return NoProbe::NoPort,
             Ok(Some(hit)) => hit.beneath,
             Ok(None) => return NoProbe::NeverReached,
             Err(_) => return NoProbe::Unseen,
@@ -361,6 +394,9 @@ impl<'a> Finder<'a> {
             if is_same { NoProbe::SameOutcome(beneath) } else { NoProbe::Unseen }
         } else if matches!(try_for(Purpose::Hit, &[&ports]), Ok(None)) {
             NoProbe::NoPort
+        } else if disputed && matches!(try_for(Purpose::Hit, &[&self.surroundings.tags, &ports]), Ok(Some(_)))
+        {
+            NoProbe::Disputed
         } else if self.query.avoid.is_empty() {
             NoProbe::NoCarrier
         } else {

@@ -94,8 +94,14 @@ impl Analysis {
         // A new probe would have to match the changed rule, which is often far narrower than the other.
         self.upkeep.apply(change, |upkeep, rule, changed| {
             let (alternative, consulted) = (&[Change::removed(Arc::clone(rule))], &Default::default());
-            let context =
-                SearchContext { upkeep, live: &|_| None, alternative, consulted, budget: self.budget };
+            let context = SearchContext {
+                upkeep,
+                live: &|_| None,
+                alternative,
+                consulted,
+                budget: self.budget,
+                is_cautious: false,
+            };
             context.ruled_out_locally(rule, &changed.matches).is_some()
         });
     }
@@ -184,6 +190,7 @@ impl Analysis {
             alternative,
             consulted: &consulted,
             budget: self.budget,
+            is_cautious: false,
         })
     }
 }

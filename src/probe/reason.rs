@@ -22,7 +22,8 @@ pub enum NoProbe {
     Leak,
     /// No probe can both carry this switch's tag and take this way.
     NoCarrier,
-    /// Its packets come in by no port that the switch has.
+    /// Its packets come in by no port that the switch has, or with a tunnel id, which neither a PacketOut nor a link
+    /// can give to a probe.
     NoPort,
     /// A probe would keep a rule with an idle timeout alive.
     IdleTimeout,
@@ -70,7 +71,9 @@ impl fmt::Display for NoProbe {
             NoProbe::Unseen => write!(f, "its effect cannot be seen at a neighbour or the controller"),
             NoProbe::Leak => write!(f, "a probe would leave by an edge port, against the leak policy"),
             NoProbe::NoCarrier => write!(f, "no field is left to carry the probe's tag"),
-            NoProbe::NoPort => write!(f, "its packets come in by no port that the switch has"),
+            NoProbe::NoPort => {
+                write!(f, "its packets come in by no port that the switch has, or with a tunnel id")
+            }
             NoProbe::IdleTimeout => write!(f, "a probe would refresh an idle timeout"),
             NoProbe::Avoided => write!(f, "a probe would meet a rule that is in doubt"),
             NoProbe::Tie(rule) => write!(

@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use super::preference;
 use super::sample::{realise, unreal};
-use super::side::{LastLookup, Side};
+use super::side::{LastLookup, PRESENT, Side};
 use super::solver::{self, Budget, Exhausted, Spoilers};
+use super::surroundings::link_local;
 use crate::model::{Field, Header, Match, Rule, TableId};
-use crate::pipeline::{State, Value};
+use crate::pipeline::{State, Value, misread};
 
 /// On one side, the packet comes to a table in this state and hits this rule, or none.
 #[derive(Clone)]
@@ -41,6 +42,10 @@ pub(super) enum Scope {
 pub(super) struct Obstacles<'a> {
     /// An unusual frame was passed over.
     pub unusual: bool,
+    /// A frame was passed over because switches differ on what they do with it.
+    pub disputed: bool,
+    /// A frame was passed over because a link may not carry it.
+    pub link_local: bool,
     /// A frame was passed over because this rule might take it: a tie, or an unmodelled match.
     pub uncertain: Option<&'a Arc<Rule>>,
     /// The higher rules that took a sample from the subject. One may be listed many times.
@@ -69,6 +74,8 @@ pub(super) struct Region<'a> {
     pub choices: &'a [&'a [Match]],
     /// Rules that the packet must not match where the ruleset lacks them.
     pub avoid: &'a [Arc<Rule>],
+    /// Whether the packet has to cross a link to get in.
+    pub over_link: bool,
     pub budget: Budget,
     pub obstacles: Obstacles<'a>,
     within: Match,
@@ -96,6 +103,7 @@ impl<'a> Region<'a> {
             preferred: preference::preferred(),
             choices: &[],
             avoid: &[],
+            over_link: false,
             budget,
             obstacles: Obstacles::default(),
             within: Match::any(),
@@ -290,6 +298,19 @@ impl<'a> Region<'a> {
         }
         if let Some((rule, set)) = uncertain {
             self.obstacles.uncertain = Some(rule);
+            return Some(set);
+        }
+        if !local
+            && self.sides[PRESENT].is_cautious
+            && let Some(set) = misread(header)
+        {
+            self.obstacles.disputed = true;
+            return Some(set);
+        }
+        if self.over_link
+            && let Some(set) = link_local(header)
+        {
+            self.obstacles.link_local = true;
             return Some(set);
         }
         let unusual = if self.scope == Scope::Usual { preference::unusual(header) } else { None };

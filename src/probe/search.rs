@@ -185,7 +185,11 @@ impl<'a, 'v> Search<'a, 'v> {
     }
 
     fn fail(&mut self, why: Failure) -> bool {
-        self.failure = self.failure.take().max(Some(why));
+        if matches!(&why, Failure::Unmodelled(why) if why.is_disputed()) {
+            self.region.obstacles.disputed = true;
+        } else {
+            self.failure = self.failure.take().max(Some(why));
+        }
         false
     }
 
@@ -341,7 +345,9 @@ impl<'a, 'v> Search<'a, 'v> {
         self.region.budget.charge((self.effects[side].len() - before) / 8);
         for at in before..self.effects[side].len() {
             match &self.effects[side][at] {
-                Effect::Unknown(why) if side == PRESENT || self.purpose.needs_difference() => {
+                Effect::Unknown(why)
+                    if side == PRESENT || self.purpose.needs_difference() || why.is_disputed() =>
+                {
                     return self.fail(Failure::Unmodelled(why.clone()));
                 }
                 Effect::Emit(copy) => {

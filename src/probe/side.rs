@@ -35,6 +35,7 @@ impl Consulted {
 pub(super) struct Side<'a> {
     pub overlay: Overlay<'a>,
     pub consulted: &'a Cell<Consulted>,
+    pub is_cautious: bool,
 }
 
 impl<'a> Side<'a> {
@@ -112,5 +113,9 @@ impl Tables for Side<'_> {
     fn port_is_live(&self, port: PortNo) -> Option<bool> {
         self.note(Consulted::PORTS);
         self.overlay.port_is_live(port)
+    }
+
+    fn is_cautious(&self) -> bool {
+        self.is_cautious
     }
 }

@@ -8,6 +8,23 @@ use crate::pipeline::{Effect, Unmodelled, forms};
 /// The most forms that select groups may give one probe's outcome.
 const FORMS: usize = 256;
 
+/// The blocks of destination addresses that a bridge may keep for itself, each with its mask.
+const LINK_LOCAL: [(u128, u128); 3] = [
+    // IEEE 802.1: spanning tree, LACP, 802.1X and LLDP, then bridge management, MRP and CFM.
+    (0x0180_c200_0000, 0xffff_ffff_ffc0),
+    // Cisco: CDP, VTP, PVST+ and others.
+    (0x0100_0c00_0000, 0xffff_ff00_0000),
+    // Extreme: EDP and EAPS.
+    (0x00e0_2b00_0000, 0xffff_ffff_fff8),
+];
+
+/// If a bridge on a link may not forward this frame: the block of addresses that it is sent to.
+pub(super) fn link_local(header: &Header) -> Option<Match> {
+    let destination = header.get(Field::EthDst);
+    let (block, mask) = LINK_LOCAL.into_iter().find(|(block, mask)| destination & mask == *block)?;
+    Some(Match::any().with_masked(Field::EthDst, block, mask))
+}
+
 /// When a probe may leave by a port where nothing catches it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -22,12 +39,12 @@ pub enum Leak {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Port {
-    /// Up, and forwarding. A copy sent to a port that is down counts as a leak, since the port may come up
-    /// before we hear of it.
+    /// Live for a bucket that watches it, as `OFPPS_LIVE` says. A port that is not live may still forward, or may
+    /// come up before we hear of it, so a copy sent there counts as a leak.
     pub live: bool,
     /// A neighbour can send a probe into this port.
     pub inject: bool,
-    /// A neighbour catches the tagged probes that leave by this port.
+    /// The port forwards, and a neighbour catches the tagged probes that leave by it.
     pub catch: bool,
 }
 
@@ -114,8 +131,10 @@ impl Surroundings {
     /// The best way in for a probe, unless it cannot serve as one here.
     pub fn entry(&self, header: &Header) -> Option<Entry> {
         let port = self.ports.get(&header.in_port()).filter(|_| header.in_port().is_physical())?;
-        let fit = self.is_tagged(header) && !self.caught.iter().any(|rule| rule.matches(header));
-        fit.then_some(if port.inject { Entry::Wire } else { Entry::Table })
+        let fit = self.is_tagged(header)
+            && header.get(Field::TunnelId) == 0
+            && !self.caught.iter().any(|rule| rule.matches(header));
+        fit.then_some(if port.inject && link_local(header).is_none() { Entry::Wire } else { Entry::Table })
     }
 
     /// Whether a packet that leaves by a port is sure to be seen. Any other is a leak.

@@ -10,6 +10,8 @@ mod site;
 mod cases;
 mod command;
 mod confirmed;
+mod corners;
+mod datapath;
 mod exact;
 mod live;
 mod real;

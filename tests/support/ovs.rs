@@ -4,7 +4,8 @@
 #![allow(dead_code)]
 
 use std::collections::BTreeMap;
-use std::io::{BufReader, Read, Write};
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, SeekFrom, Write};
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, Stdio};
@@ -90,6 +91,15 @@ impl Ovs {
     /// Starts a switch `br0` with these ports and no rules. A test that calls this is marked
     /// `#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]`.
     pub fn start(ports: impl IntoIterator<Item = PortNo>) -> Ovs {
+        Ovs::launch(ports, "--no-wait init -- set Open_vSwitch . other_config:vlan-limit=2", false)
+    }
+
+    /// The same with default settings, so that it parses one VLAN tag, and with ports that [`Ovs::send`] can read.
+    pub fn start_recording(ports: impl IntoIterator<Item = PortNo>) -> Ovs {
+        Ovs::launch(ports, "--no-wait init", true)
+    }
+
+    fn launch(ports: impl IntoIterator<Item = PortNo>, init: &str, records: bool) -> Ovs {
         let directory = tempfile::tempdir().unwrap();
         let spawn = |program, args: &[&str]| {
             let child =
@@ -99,7 +109,6 @@ impl Ovs {
         finish(command(&directory, "ovsdb-tool").arg("create"));
         let database = spawn("ovsdb-server", &["--remote=punix:db.sock"]);
         connect(&directory, "db.sock");
-        let init = "--no-wait init -- set Open_vSwitch . other_config:vlan-limit=2";
         finish(command(&directory, "ovs-vsctl").args(init.split(' ')));
         let flags =
             ["--unixctl=control", "--enable-dummy=override", "--disable-system", "--disable-system-route"];
@@ -111,6 +120,9 @@ impl Ovs {
             bridge += &format!(
                 " -- add-port br0 p{port} -- set interface p{port} type=dummy ofport_request={port}"
             );
+            if records {
+                bridge += &format!(" options:tx_pcap={port}.pcap");
+            }
         }
         finish(command(&directory, "ovs-vsctl").args(bridge.split(' ')));
 
@@ -168,14 +180,20 @@ impl Ovs {
     }
 
     pub fn add(&mut self, rule: &Rule) {
-        self.flow_mod(model::Command::Add, rule);
+        assert_eq!(self.flow_mod(model::Command::Add, rule), Ok(()), "{}", rule_text(rule));
+    }
+
+    /// Adds a rule, and says whether the switch took it.
+    pub fn offer(&mut self, rule: &Rule) -> bool {
+        self.flow_mod(model::Command::Add, rule).is_ok()
     }
 
     pub fn remove(&mut self, rule: &Rule) {
-        self.flow_mod(model::Command::DeleteStrict, rule);
+        assert_eq!(self.flow_mod(model::Command::DeleteStrict, rule), Ok(()), "{}", rule_text(rule));
     }
 
-    fn flow_mod(&mut self, command: model::Command, rule: &Rule) {
+    /// Fails with the type and code of the switch's error.
+    fn flow_mod(&mut self, command: model::Command, rule: &Rule) -> Result<(), Vec<u8>> {
         let mut channel = connect(&self.directory, "br0.mgmt");
         let mut bytes = vec![VERSION, Kind::HELLO.0, 0, HEADER_LEN as u8, 0, 0, 0, 0];
         Message::FlowMod(FlowMod::new(command, rule.clone())).encode(Xid(1), &mut bytes);
@@ -187,11 +205,42 @@ impl Ovs {
             let mut body = vec![0; usize::from(u16::from_be_bytes([head[2], head[3]])) - HEADER_LEN];
             channel.read_exact(&mut body).unwrap();
             match Kind(head[1]) {
-                Kind::BARRIER_REPLY => return,
-                Kind::ERROR => panic!("error {:?} for {}", &body[..4], rule_text(rule)),
+                Kind::BARRIER_REPLY => return Ok(()),
+                Kind::ERROR => return Err(body[..4].to_vec()),
                 _ => {}
             }
         }
+    }
+
+    /// Puts a frame through the datapath, with nothing cached, and returns the copies that left by numbered ports.
+    pub fn send(&mut self, in_port: PortNo, frame: &[u8]) -> Copies {
+        const RECORD_HEADER: usize = 16;
+        let numbered = self.ports.values().filter(|port| port.is_physical());
+        let captures = numbered.map(|&port| {
+            let mut file = File::open(self.directory.path().join(format!("{port}.pcap"))).unwrap();
+            file.seek(SeekFrom::End(0)).unwrap();
+            (port, file)
+        });
+        let captures: Vec<_> = captures.collect();
+        self.appctl("revalidator/purge", &[]);
+        // One thread forwards and answers, so the frame is through once the datapath's counts have changed.
+        let before = self.appctl("dpif/show", &[]);
+        self.appctl("netdev-dummy/receive", &[&format!("p{in_port}"), &hex::encode(frame)]);
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while self.appctl("dpif/show", &[]) == before {
+            assert!(Instant::now() < deadline, "the datapath did not take {}", hex::encode(frame));
+        }
+        let mut copies = Vec::new();
+        for (port, mut file) in captures {
+            let mut head = [0; RECORD_HEADER];
+            while file.read_exact(&mut head).is_ok() {
+                let mut copy = vec![0; u32::from_ne_bytes(head[8..12].try_into().unwrap()) as usize];
+                file.read_exact(&mut copy).unwrap();
+                copies.push((port, packet::parse(&copy).expect("a frame").0));
+            }
+        }
+        copies.sort();
+        copies
     }
 
     /// What `ofproto/trace` prints for a frame. `hash` is not zero, and picks the buckets of select groups.

@@ -217,7 +217,7 @@ pub struct Passage {
 
 fn trace(tables: &dyn Tables, header: &Header, expected: &Expected, env: &Env<'_>) -> (Trace, Option<View>) {
     env.effort.spend(effort::trace(expected.records().len()));
-    let trace = pipeline::trace(tables, header);
+    let trace = pipeline::trace_cautiously(tables, header);
     let mut view = expected.surroundings().view(header.in_port(), &trace.outcome).ok();
     for form in view.iter_mut().flat_map(|view| &mut view.forms) {
         form.iter_mut().for_each(|sighting| sighting.header = packet::visible(&sighting.header));
