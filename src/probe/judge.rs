@@ -194,6 +194,9 @@ impl<'a> Purpose<'a> {
             for packet in ours.union(&theirs).filter(|packet| !keeps_any_tag(packet)) {
                 surroundings.tags.iter().filter_map(|tag| packet.pull_back(tag)).any(|set| oracle.test(&set));
             }
+            if surroundings.borrows_source(header) {
+                surroundings.harmless_sources().any(|set| oracle.test(&set));
+            }
             if !is_inert(header) {
                 use Field::*;
                 let fields = [EthType, IpProto, ArpOp, Icmpv4Type, Icmpv6Type, IpTtl];

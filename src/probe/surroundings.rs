@@ -18,6 +18,9 @@ const LINK_LOCAL: [(u128, u128); 3] = [
     (0x00e0_2b00_0000, 0xffff_ffff_fff8),
 ];
 
+/// Source addresses that no station has, each with its mask: those under our own prefix, and group addresses.
+const NO_STATION: [(u128, u128); 2] = [(0x0246_5000_0000, 0xffff_ff00_0000), (1 << 40, 1 << 40)];
+
 /// If a bridge on a link may not forward this frame: the block of addresses that it is sent to.
 pub(super) fn link_local(header: &Header) -> Option<Match> {
     let destination = header.get(Field::EthDst);
@@ -175,7 +178,10 @@ impl Surroundings {
     }
 
     /// Whether the leak policy allows a probe whose outcome should be `expected` and may be `alternative`.
-    /// An alternative that the model cannot follow is `None`, and may leak. What may leak must be inert.
+    /// An alternative that the model cannot follow is `None`, and may leak.
+    ///
+    /// What may leak must be inert, and must not borrow a station's source address: a bridge behind the port would
+    /// learn it there, and cut that station off.
     pub fn permits(&self, probe: &Header, expected: &View, alternative: Option<&View>) -> bool {
         let on_fault = alternative.is_none_or(|alternative| alternative.leaks);
         let allowed = match self.leak {
@@ -183,7 +189,17 @@ impl Surroundings {
             Leak::OnFault => !expected.leaks,
             Leak::Always => true,
         };
-        allowed && (!expected.leaks && !on_fault || is_inert(probe))
+        allowed && (!expected.leaks && !on_fault || is_inert(probe) && !self.borrows_source(probe))
+    }
+
+    /// The source addresses from which a bridge learns nothing about a real station.
+    pub(super) fn harmless_sources(&self) -> impl Iterator<Item = Match> {
+        let tags = self.tags.iter().filter_map(|tag| Some((tag.exact(Field::EthSrc)?, u128::MAX)));
+        tags.chain(NO_STATION).map(|(block, mask)| Match::any().with_masked(Field::EthSrc, block, mask))
+    }
+
+    pub(super) fn borrows_source(&self, probe: &Header) -> bool {
+        !self.harmless_sources().any(|set| set.matches(probe))
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use flowproof::formats::ofctl::parse_rule;
 use flowproof::model::{Change, Field, Header, PortNo, Rule, Ruleset};
-use flowproof::probe::{Analysis, Entry, NoProbe, Plan, Proof, Question, Site, Verdict};
+use flowproof::probe::{Analysis, Entry, Leak, NoProbe, Plan, Proof, Question, Site, Verdict};
 
 use crate::live::{Trial, check_plan, engine, plans};
 use crate::site::site;
@@ -225,6 +225,27 @@ fn a_probe_that_may_leak_is_inert() {
     assert_ne!(planned(&format!("priority=2,{solicit}")).0.probe.unwrap().get(Field::IpTtl), 255);
     assert!(over_flood("arp,arp_op=1").is_err());
     assert!(over_flood("arp").is_ok());
+}
+
+#[test]
+fn a_probe_that_may_leak_never_has_a_stations_source_address() {
+    const STATION: &str = "priority=2,ip,dl_src=02:00:00:00:00:01";
+    let plan_under = |leak, text: &str| {
+        let site = Site { leak, ..linked() };
+        plans(&mut engine(&ruleset(text), &site)).pop_first().unwrap().1
+    };
+    let leaks_anyway = plan_under(Leak::Always, &format!("{STATION} actions=output:1,output:3,output:4"));
+    assert_eq!((leaks_anyway.probe, leaks_anyway.counter), (Err(NoProbe::Leak), None));
+    for leak in [Leak::OnFault, Leak::Always] {
+        let over = |top: &str, beneath| {
+            plan_under(leak, &format!("{top} actions=output:1\npriority=1 actions={beneath}")).probe
+        };
+        assert_eq!(over(STATION, "output:3,output:4"), Err(NoProbe::Leak));
+        assert!(over(STATION, "output:2").is_ok());
+        assert!(over("priority=2,ip", "output:3,output:4").is_ok());
+        // No bridge learns a group address.
+        assert!(over("priority=2,dl_src=ff:ff:ff:ff:ff:ff", "output:3,output:4").is_ok());
+    }
 }
 
 #[test]
