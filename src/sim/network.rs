@@ -5,8 +5,9 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use super::profile::sample;
-use super::{Connection, Output, Profile, Switch};
-use crate::model::{Dpid, PortNo};
+use super::{Bridge, BridgePort, Connection, Make, Output, Profile, Switch};
+use crate::model::{Dpid, Header, PortNo};
+use crate::packet;
 
 /// How many frames a link holds. More are lost, which also bounds a broadcast storm.
 const LINK_CAPACITY: usize = 4096;
@@ -22,8 +23,30 @@ pub struct Link {
     pub delay: RangeInclusive<Duration>,
     /// The share of frames lost. At 1, the link is dead although its ports are up.
     pub loss: f64,
+    /// The key of the tunnel that the link is, which frames have as their tunnel id when they arrive.
+    pub tunnel_id: Option<u64>,
+    /// The kind of frame that the link never carries.
+    pub drops: Option<fn(&Header) -> bool>,
+    bridge: Option<Bridge>,
     ends: [End; 2],
     load: usize,
+}
+
+impl Link {
+    /// Puts a new learning bridge in the middle, or makes the link a cable again. No port goes down.
+    pub fn set_bridged(&mut self, bridged: bool) {
+        if bridged != self.bridge.is_some() {
+            self.bridge = bridged.then(|| Bridge::between(self.ends));
+        }
+    }
+
+    pub fn bridge(&self) -> Option<&Bridge> {
+        self.bridge.as_ref()
+    }
+
+    fn filters(&self, frame: &[u8]) -> bool {
+        self.drops.is_some_and(|drops| packet::parse(frame).is_some_and(|(header, _)| drops(&header)))
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -82,8 +105,17 @@ impl Network {
     /// Switches in a ring, one for each profile. Each has a host on port 1, the next switch on port 2 and the
     /// one before on port 3. A lone switch has hosts on all three.
     pub fn ring(seed: u64, profiles: impl IntoIterator<Item = Profile>) -> Self {
+        Self::ring_of(seed, profiles)
+    }
+
+    /// A [ring](Network::ring) with one switch of each make.
+    pub fn ring_of(seed: u64, makes: impl IntoIterator<Item = impl Into<Make>>) -> Self {
         let mut network = Network::new(seed);
-        let count = profiles.into_iter().map(|profile| network.add_switch(profile)).count();
+        for Make { profile, habits } in makes.into_iter().map(Into::into) {
+            let switch = network.add_switch(profile);
+            network.switches[switch].habits = habits;
+        }
+        let count = network.switches.len();
         for switch in 0..count {
             network.add_host((switch, PortNo(1)));
             if count == 1 {
@@ -115,7 +147,15 @@ impl Network {
             self.attach(end, Attachment::Link(self.links.len()));
         }
         let delay = Duration::from_micros(50)..=Duration::from_micros(150);
-        self.links.push(Link { delay, loss: 0.0, ends: [one, other], load: 0 });
+        self.links.push(Link {
+            delay,
+            loss: 0.0,
+            tunnel_id: None,
+            drops: None,
+            bridge: None,
+            ends: [one, other],
+            load: 0,
+        });
     }
 
     pub fn add_host(&mut self, at: End) {
@@ -184,6 +224,13 @@ impl Network {
         }
     }
 
+    /// Sends a frame from the host on a link's bridge. It does nothing if the link is a cable.
+    pub fn send_from_bridge_host(&mut self, link: End, frame: &[u8]) {
+        if let Some(&Attachment::Link(id)) = self.attachments.get(&link) {
+            self.cross_bridge(id, BridgePort::Host, frame);
+        }
+    }
+
     fn schedule(&mut self, when: Duration, event: Event) {
         self.serial += 1;
         self.events.insert((when, self.serial), event);
@@ -219,7 +266,8 @@ impl Network {
         match event {
             Event::Arrival { link, at: (switch, port), frame } => {
                 self.links[link].load -= 1;
-                self.switch_mut(switch).arrive(port, &frame);
+                let tunnel_id = self.links[link].tunnel_id.unwrap_or(0);
+                self.switch_mut(switch).arrive_by_tunnel(port, tunnel_id, &frame);
             }
             Event::Stream(from) => {
                 let Some(Host { stream: Some((frames, interval)), sent, .. }) = self.host_mut(from) else {
@@ -250,15 +298,29 @@ impl Network {
         match self.attachments.get_mut(&from) {
             Some(Attachment::Host(host)) => host.received.push((self.now, frame)),
             Some(&mut Attachment::Link(id)) => {
-                let link = &mut self.links[id];
-                if link.load < LINK_CAPACITY && self.rng.f64() >= link.loss {
-                    link.load += 1;
-                    let at = link.ends[usize::from(link.ends[0] == from)];
-                    let when = self.now + sample(&link.delay, &mut self.rng);
-                    self.schedule(when, Event::Arrival { link: id, at, frame });
+                let link = &self.links[id];
+                if link.load >= LINK_CAPACITY || self.rng.f64() < link.loss || link.filters(&frame) {
+                    return;
+                }
+                match link.bridge {
+                    Some(_) => self.cross_bridge(id, BridgePort::Switch(from), &frame),
+                    None => self.carry(id, link.ends[usize::from(link.ends[0] == from)], frame),
                 }
             }
             None => {}
         }
+    }
+
+    fn cross_bridge(&mut self, link: usize, from: BridgePort, frame: &[u8]) {
+        let Some(bridge) = &mut self.links[link].bridge else { return };
+        for at in bridge.forward(from, frame, self.now) {
+            self.carry(link, at, frame.to_vec());
+        }
+    }
+
+    fn carry(&mut self, link: usize, at: End, frame: Vec<u8>) {
+        self.links[link].load += 1;
+        let when = self.now + sample(&self.links[link].delay, &mut self.rng);
+        self.schedule(when, Event::Arrival { link, at, frame });
     }
 }

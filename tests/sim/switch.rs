@@ -1,22 +1,27 @@
 //! The embedded switch misbehaves as its profile says, and in no other way. There is no proxy here.
 
-use flowproof::model::{Header, PortNo, Rule, flow_flags};
+use flowproof::model::{Field, Header, PortNo, Rule, flow_flags};
 use flowproof::packet;
-use flowproof::sim::{Fault, Network, Profile, Visibility};
+use flowproof::sim::{Fault, Make, Network, Profile, Visibility};
 use flowproof::wire::{ErrorMsg, Message, PacketInReason, RemovedReason, Role};
 
 use crate::testbed::{Testbed, ms, routes, rule, secs};
 
 /// One switch, with hosts on ports 1 to 3.
-fn lone(profile: Profile) -> Testbed {
-    Testbed::new(1, Network::ring(1, [profile]), None).started()
+pub fn lone(make: impl Into<Make>) -> Testbed {
+    Testbed::new(1, Network::ring_of(1, [make]), None).started()
+}
+
+/// A frame that matches a rule.
+pub fn frame(rule: &Rule) -> Vec<u8> {
+    let mut header = Header::default().with(Field::EthType, 0x88b5u16);
+    rule.matches.impose(&mut header);
+    packet::build(&header, &[7; 100]).unwrap()
 }
 
 /// Sends a frame that matches a rule into port 1, and returns the ports that it leaves by.
-fn exits(bed: &mut Testbed, rule: &Rule) -> Vec<u32> {
-    let mut header = Header::default();
-    rule.matches.impose(&mut header);
-    bed.switch(0).arrive(PortNo(1), &packet::build(&header, &[7; 100]).unwrap());
+pub fn exits(bed: &mut Testbed, rule: &Rule) -> Vec<u32> {
+    bed.switch(0).arrive(PortNo(1), &frame(rule));
     bed.run(ms(1));
     let mut got = |&port: &u32| bed.network.host_mut((0, PortNo(port))).unwrap().received.pop().is_some();
     (1..=3).filter(&mut got).collect()

@@ -11,12 +11,12 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use flowproof::formats::ofctl::{parse_rule, rule_text};
-use flowproof::model::{Dpid, Rule, Xid};
+use flowproof::formats::ofctl::{parse_group, parse_rule, rule_text};
+use flowproof::model::{Dpid, GroupMod, Rule, Xid};
 use flowproof::proxy::{
     COOKIE, ChannelId, Event, Evidence, Fault, Job, Planner, Proxy, RuleStatus, Settings, Side, SwitchStatus,
 };
-use flowproof::sim::{self, Connection, Controller, Network, Profile, SwitchId, Visibility};
+use flowproof::sim::{self, Connection, Controller, Make, Network, SwitchId, Visibility};
 use flowproof::wire::{Frame, Hello, Message};
 
 pub const fn ms(millis: u64) -> Duration {
@@ -30,6 +30,15 @@ pub const fn secs(seconds: u64) -> Duration {
 /// A rule in ovs-ofctl's words.
 pub fn rule(text: &str) -> Rule {
     parse_rule(text).unwrap_or_else(|error| panic!("{text}: {error}"))
+}
+
+/// A request to add a group, in ovs-ofctl's words.
+pub fn add_group(text: &str) -> Message {
+    Message::GroupMod(GroupMod::Add(parse_group(text).unwrap_or_else(|error| panic!("{text}: {error}"))))
+}
+
+pub fn nicira(kind: u32, data: &[u8]) -> Message {
+    Message::Experimenter { experimenter: flowproof::wire::extension::NICIRA, kind, data: data.to_vec() }
 }
 
 /// Rules that each send one address to a port.
@@ -104,17 +113,17 @@ impl Testbed {
     }
 
     /// A running ring on default settings. Port 1 has a host, port 2 the next switch, port 3 the one before.
-    pub fn ring(profiles: impl IntoIterator<Item = Profile>) -> Self {
-        Self::ring_with(profiles, |_| {})
+    pub fn ring(makes: impl IntoIterator<Item = impl Into<Make>>) -> Self {
+        Self::ring_with(makes, |_| {})
     }
 
     pub fn ring_with(
-        profiles: impl IntoIterator<Item = Profile>,
+        makes: impl IntoIterator<Item = impl Into<Make>>,
         change: impl FnOnce(&mut Settings),
     ) -> Self {
         let mut settings = Settings::default();
         change(&mut settings);
-        Testbed::new(1, Network::ring(1, profiles), Some(settings)).started()
+        Testbed::new(1, Network::ring_of(1, makes), Some(settings)).started()
     }
 
     /// Connects every switch, and gives links the time to be found.
@@ -395,8 +404,12 @@ impl Testbed {
 
     /// The proxy's own rules in a switch.
     pub fn catch_rules(&self, switch: SwitchId) -> Vec<Rule> {
-        let listed = self.network.switch(switch).listed().sorted();
-        listed.into_iter().filter(|rule| rule.cookie == COOKIE).map(|rule| Rule::clone(rule)).collect()
+        let switch = self.network.switch(switch);
+        let listed = switch.listed().sorted().into_iter();
+        listed
+            .filter(|rule| switch.cookie_given(rule) == Some(COOKIE))
+            .map(|rule| Rule::clone(rule))
+            .collect()
     }
 
     pub fn status(&mut self, switch: SwitchId) -> SwitchStatus {

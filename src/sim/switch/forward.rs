@@ -1,18 +1,20 @@
 //! The data plane: frames in, frames and PacketIns out.
 
-use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustc_hash::FxBuildHasher;
-
+use super::counters::Passage;
+use super::groups::Choices;
+use super::rewrite::rewrite;
+use super::tables::is_table_miss;
 use super::{Output, Switch};
 use crate::model::{
-    Action, Band, Field, FlowMod, Header, Match, Meter, MeterId, PortNo, Rule, Ruleset, TableId,
+    Action, Band, Field, FlowMod, GroupId, Header, Match, Meter, MeterId, PortNo, Rule, RuleKey, Ruleset,
+    TableId,
 };
 use crate::packet;
-use crate::pipeline::{Effect, Emit, Overlay, State, Step, concrete, steps};
-use crate::wire::{Message, PacketIn, PacketInReason, PacketOut, PortDesc};
+use crate::pipeline::{Effect, Emit, State, Step, concrete, steps};
+use crate::wire::{PacketIn, PacketInReason, PacketOut, PortDesc};
 
 /// How much of a meter's burst is spent, and when that was worked out.
 #[derive(Default)]
@@ -53,17 +55,22 @@ impl<'a> Packet<'a> {
         if header.clone().frame_only() == self.header.clone().frame_only() {
             return Some(self.frame.to_vec());
         }
-        packet::build(header, self.payload).ok()
+        rewrite(&self.header, header, self.payload)
     }
 }
 
-/// One rule's part in a packet's fate, or a PacketOut's.
+/// One table's part in a packet's fate, or that of a PacketOut's action.
+#[derive(Default)]
 struct Stage {
+    table: Option<TableId>,
+    /// `None` for a table miss too.
     rule: Option<Arc<Rule>>,
     metadata: u64,
     /// How much of the packet the controller gets.
     max_len: u16,
     effects: Vec<Effect<Header>>,
+    /// The groups passed, each with the places of the buckets taken.
+    groups: Vec<(GroupId, Vec<usize>)>,
 }
 
 fn max_len<'a>(actions: impl IntoIterator<Item = &'a Action>) -> u16 {
@@ -77,19 +84,28 @@ fn max_len<'a>(actions: impl IntoIterator<Item = &'a Action>) -> u16 {
 impl Switch {
     /// Takes a frame from a port.
     pub fn arrive(&mut self, port: PortNo, frame: &[u8]) {
+        self.arrive_by_tunnel(port, 0, frame);
+    }
+
+    /// Takes a frame from a port that is the end of a tunnel.
+    pub fn arrive_by_tunnel(&mut self, port: PortNo, tunnel_id: u64, frame: &[u8]) {
         if self.is_open(port, PortDesc::CONFIG_NO_RECEIVE)
-            && let Some(packet) = Packet::new(frame, port)
+            && let Some(mut packet) = Packet::new(frame, port)
         {
+            self.counters.received(port, frame.len());
+            packet.header.set(Field::TunnelId, tunnel_id.into());
             let stages = self.stages(self.forwarding(), &packet.header);
-            self.carry_out(&packet, stages, self.profile.counter_lag);
+            let path = stages.iter().filter_map(|stage| stage.rule.as_ref().map(RuleKey::of));
+            if !self.stale_drops.swallows(path, self.now) {
+                self.carry_out(&packet, stages, self.profile.counter_lag);
+            }
         }
     }
 
     /// Fails if the data is no frame.
     pub(super) fn packet_out(&mut self, request: &PacketOut) -> Option<()> {
         let packet = Packet::new(&request.data, request.in_port)?;
-        let live = |port| Some(self.is_open(port, 0));
-        let tables = Overlay { base: self.forwarding(), changes: &[], live: &live };
+        let tables = self.choices(self.forwarding(), &packet.header);
         let (mut state, mut stages) = (State::default(), Vec::new());
         for action in &request.actions {
             if let Action::Output { port: PortNo::TABLE, .. } = action {
@@ -98,8 +114,8 @@ impl Switch {
             } else {
                 let mut effects = Vec::new();
                 state.execute(std::slice::from_ref(action), &tables, &mut &packet.header, &mut effects);
-                let effects = concrete(&effects, &packet.header);
-                stages.push(Stage { rule: None, metadata: 0, max_len: max_len([action]), effects });
+                let (effects, groups) = (concrete(&effects, &packet.header), tables.taken([action]));
+                stages.push(Stage { max_len: max_len([action]), effects, groups, ..Stage::default() });
             }
         }
         self.carry_out(&packet, stages, Duration::ZERO);
@@ -110,31 +126,57 @@ impl Switch {
         self.ports.get(&port).is_some_and(|port| port.is_up() && port.config & barred_by == 0)
     }
 
-    /// One stage for each rule that the packet hits, because a PacketIn names the rule that sent it.
+    fn choices<'a>(&self, rules: &'a Ruleset, input: &Header) -> Choices<'a> {
+        Choices::new(rules, input, &self.habits, &|port| {
+            self.is_open(port, 0) && !self.not_live.contains(&port)
+        })
+    }
+
+    /// One stage for each table that the packet meets, because a PacketIn names the rule that sent it.
     fn stages(&self, rules: &Ruleset, input: &Header) -> Vec<Stage> {
-        let live = |port| Some(self.is_open(port, 0));
-        let tables = Overlay { base: rules, changes: &[], live: &live };
-        let stage = |step: Step| {
-            let rule = step.rule?;
-            Some(Stage {
-                metadata: step.state.metadata,
-                max_len: max_len(rule.instructions.actions().chain(&step.state.action_set)),
-                effects: concrete(&step.effects, input),
-                rule: Some(rule),
-            })
+        let tables = self.choices(rules, input);
+        let stage = |mut step: Step| {
+            let table = Some(step.table);
+            let Some(rule) = step.rule else { return Stage { table, ..Stage::default() } };
+            let instructions = &*rule.instructions;
+            let max_len = max_len(instructions.actions().chain(&step.state.action_set));
+            step.state.update_action_set(instructions);
+            let action_set = step.state.action_set.iter().filter(|_| instructions.goto.is_none());
+            let groups = tables.taken(instructions.apply.iter().chain(action_set));
+            let effects = concrete(&step.effects, input);
+            Stage { table, rule: Some(rule), metadata: step.state.metadata, max_len, effects, groups }
         };
-        steps(&tables, input).filter_map(stage).collect()
+        steps(&tables, input).map(stage).collect()
     }
 
     fn carry_out(&mut self, packet: &Packet<'_>, stages: Vec<Stage>, counter_lag: Duration) {
-        for stage in stages {
+        let (now, bytes) = (self.now, packet.frame.len());
+        let counted_at = self.habits.counted_at(now + counter_lag);
+        for mut stage in stages {
+            if let Some(table) = stage.table {
+                self.counters.pass(Passage::Table { table, matched: stage.rule.is_some() }, now, counted_at);
+            }
             if let Some(rule) = &stage.rule {
-                self.tables.hit(rule, packet.frame.len() as u64, self.now, self.now + counter_lag);
+                let in_software = rule.instructions.outputs_to(PortNo::CONTROLLER);
+                self.tables.hit(
+                    rule,
+                    bytes as u64,
+                    now,
+                    if in_software { now + counter_lag } else { counted_at },
+                );
                 if rule.instructions.meter.is_some_and(|meter| !self.meter_admits(meter, packet.frame)) {
                     return;
                 }
             }
-            self.take_effect(packet, &stage, &stage.effects);
+            for (group, buckets) in stage.groups.drain(..) {
+                self.counters.pass(Passage::Group { group, buckets, bytes }, now, counted_at);
+            }
+            // Every bucket is chosen already, so any other effect is something not modelled, which is dropped.
+            for effect in &stage.effects {
+                if let Effect::Emit(copy) = effect {
+                    self.emit(packet, &stage, copy);
+                }
+            }
         }
     }
 
@@ -150,43 +192,28 @@ impl Switch {
         self.buckets.entry(Some(id)).or_default().admits(self.now, cost, rate, burst)
     }
 
-    fn take_effect(&mut self, packet: &Packet<'_>, stage: &Stage, effects: &[Effect<Header>]) {
-        for effect in effects {
-            match effect {
-                Effect::Emit(copy) => self.emit(packet, stage, copy),
-                Effect::Select(buckets) => {
-                    let shares = buckets.iter().flat_map(|(weight, effects)| {
-                        std::iter::repeat_n(effects, usize::from(*weight).max(1))
-                    });
-                    let pick =
-                        (FxBuildHasher.hash_one(&packet.header) as usize).checked_rem(shares.clone().count());
-                    if let Some(effects) = pick.and_then(|pick| shares.clone().nth(pick)) {
-                        self.take_effect(packet, stage, effects);
-                    }
-                }
-                // Port state is known here, so no failover is left open. What is not modelled is dropped.
-                Effect::Failover(_) | Effect::Unknown(_) => {}
-            }
-        }
-    }
-
     fn emit(&mut self, packet: &Packet<'_>, stage: &Stage, copy: &Emit<Header>) {
         let Some(frame) = packet.rewritten(&copy.packet) else { return };
         let ingress = packet.header.in_port();
         let open = |&port: &PortNo| self.is_open(port, PortDesc::CONFIG_NO_FORWARD);
         match copy.port {
-            PortNo::CONTROLLER => self.packet_in(ingress, stage, frame),
+            PortNo::CONTROLLER => self.packet_in(ingress, copy.packet.get(Field::TunnelId), stage, frame),
             PortNo::FLOOD | PortNo::ALL | PortNo::NORMAL => {
                 let ports: Vec<_> =
                     self.ports.keys().copied().filter(|&port| port != ingress).filter(open).collect();
-                self.output.extend(ports.into_iter().map(|port| Output::Frame(port, frame.clone())));
+                ports.into_iter().for_each(|port| self.transmit(port, frame.clone()));
             }
-            port if open(&port) => self.output.push_back(Output::Frame(port, frame)),
+            port if open(&port) => self.transmit(port, frame),
             _ => {}
         }
     }
 
-    fn packet_in(&mut self, ingress: PortNo, stage: &Stage, mut data: Vec<u8>) {
+    fn transmit(&mut self, port: PortNo, frame: Vec<u8>) {
+        self.counters.sent(port, frame.len());
+        self.output.push_back(Output::Frame(port, frame));
+    }
+
+    fn packet_in(&mut self, ingress: PortNo, tunnel_id: u128, stage: &Stage, mut data: Vec<u8>) {
         if self.ports.get(&ingress).is_some_and(|port| port.config & PortDesc::CONFIG_NO_PACKET_IN != 0) {
             return;
         }
@@ -199,7 +226,7 @@ impl Switch {
             return;
         }
         self.counts.packet_ins += 1;
-        let missed = stage.rule.as_ref().is_some_and(|rule| rule.priority == 0 && rule.matches.is_any());
+        let missed = stage.rule.as_deref().is_some_and(is_table_miss);
         let reason = if missed { PacketInReason::NO_MATCH } else { PacketInReason::ACTION };
         let (table, cookie) =
             stage.rule.as_ref().map_or((TableId(0), u64::MAX), |rule| (rule.table, rule.cookie));
@@ -207,11 +234,14 @@ impl Switch {
         if stage.metadata != 0 {
             context = context.with(Field::Metadata, stage.metadata);
         }
+        if tunnel_id != 0 {
+            context = context.with(Field::TunnelId, tunnel_id);
+        }
         let total_len = data.len() as u16;
         // The second limit leaves room for the message's own header.
         data.truncate(stage.max_len.min(0xff00).into());
         let packet =
             PacketIn { buffer_id: FlowMod::NO_BUFFER, total_len, reason, table, cookie, context, data };
-        self.announce(|config| config.packet_in, reason.0, &Message::PacketIn(packet));
+        self.announce(|config| config.packet_in, reason.0, |session| session.nicira.packet_in(&packet));
     }
 }

@@ -3,20 +3,31 @@
 //! Feed it with [`Switch::receive`] and [`Switch::arrive`], move its time on with [`Switch::advance`], and
 //! drain [`Switch::poll`]. It has no packet buffers, and `NORMAL` floods.
 
+mod cache;
+mod counters;
+mod description;
 mod forward;
+mod groups;
+mod listing;
+mod nicira;
 mod requests;
+mod rewrite;
 mod statistics;
 mod tables;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use tables::{Fault, Visibility};
 
+use self::cache::StaleDrops;
+use self::counters::Counters;
 use self::forward::TokenBucket;
+use self::listing::SlowListing;
+use self::nicira::Nicira;
 use self::tables::Tables;
-use super::Profile;
+use super::{Habits, Profile};
 use crate::model::{Dpid, MeterId, PortNo, Rule, RuleKey, Ruleset, Xid, flow_flags};
 use crate::wire::{AsyncConfig, FlowRemoved, FlowStats, Frame, Message, PortDesc, PortReason, Role};
 
@@ -43,10 +54,23 @@ pub struct Counts {
     pub errors: u64,
 }
 
+/// The costly things that a switch has been made to do.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Burden {
+    /// FlowMods that delete, other than strictly.
+    pub loose_deletes: u64,
+    /// The rules in all listings together.
+    pub listed_rules: u64,
+    /// Rules that were evicted to make room.
+    pub evictions: u64,
+}
+
 struct Session {
     auxiliary_id: u8,
     role: Role,
     asynchronous: AsyncConfig,
+    nicira: Nicira,
     miss_send_len: u16,
     greeted: bool,
     unread: Vec<u8>,
@@ -58,11 +82,17 @@ struct Session {
 
 pub struct Switch {
     pub profile: Profile,
+    pub habits: Habits,
     dpid: Dpid,
     now: Duration,
     rng: fastrand::Rng,
     ports: BTreeMap<PortNo, PortDesc>,
+    /// The ports that fast failover avoids even while they are up.
+    not_live: BTreeSet<PortNo>,
     tables: Tables,
+    stale_drops: StaleDrops,
+    counters: Counters,
+    listing: SlowListing,
     /// The state of each meter. `None` is the switch's own limit on PacketIns.
     buckets: BTreeMap<Option<MeterId>, TokenBucket>,
     sessions: BTreeMap<Connection, Session>,
@@ -70,6 +100,7 @@ pub struct Switch {
     generation: Option<u64>,
     fragment_flags: u16,
     counts: Counts,
+    burden: Burden,
     output: VecDeque<Output>,
 }
 
@@ -77,17 +108,23 @@ impl Switch {
     pub fn new(dpid: Dpid, profile: Profile, seed: u64) -> Self {
         Switch {
             profile,
+            habits: Habits::default(),
             dpid,
             now: Duration::ZERO,
             rng: fastrand::Rng::with_seed(seed),
             ports: BTreeMap::new(),
+            not_live: BTreeSet::new(),
             tables: Tables::default(),
+            stale_drops: StaleDrops::default(),
+            counters: Counters::default(),
+            listing: SlowListing::default(),
             buckets: BTreeMap::new(),
             sessions: BTreeMap::new(),
             connections_made: 0,
             generation: None,
             fragment_flags: 0,
             counts: Counts::default(),
+            burden: Burden::default(),
             output: VecDeque::new(),
         }
     }
@@ -98,6 +135,10 @@ impl Switch {
 
     pub fn counts(&self) -> Counts {
         self.counts
+    }
+
+    pub fn burden(&self) -> Burden {
+        self.burden
     }
 
     /// The rules that the switch admits to.
@@ -120,6 +161,21 @@ impl Switch {
         Some(self.tables.stats(self.listed().get(rule)?, self.now))
     }
 
+    /// The cookie that a listed rule was added with, even if the switch keeps none.
+    pub fn cookie_given(&self, rule: &Rule) -> Option<u64> {
+        Some(self.tables.cookie_given(self.listed().get(rule)?))
+    }
+
+    /// Leaves a stale drop in the flow cache. Frames from ports that should hit this rule are dropped, until none
+    /// has come for ten seconds. Returns false, and does nothing, if the switch has no flow cache.
+    #[must_use]
+    pub fn cache_drop(&mut self, rule: &Rule) -> bool {
+        if self.habits.flow_cache {
+            self.stale_drops.insert(RuleKey::of(&Arc::new(rule.clone())), self.now);
+        }
+        self.habits.flow_cache
+    }
+
     /// Breaks the switch. Returns false, and does nothing, if a rule to be harmed is not forwarding.
     #[must_use]
     pub fn inject(&mut self, fault: &Fault, visibility: Visibility) -> bool {
@@ -134,12 +190,13 @@ impl Switch {
     /// Undoes every hidden fault and jam.
     pub fn heal(&mut self) {
         self.tables.heal();
+        self.stale_drops = StaleDrops::default();
     }
 
     /// Closes every connection and forgets every rule.
     pub fn reboot(&mut self) {
         self.output.extend(std::mem::take(&mut self.sessions).into_keys().map(Output::Closed));
-        (self.tables, self.generation) = Default::default();
+        (self.tables, self.stale_drops, self.counters, self.listing, self.generation) = Default::default();
     }
 
     /// Adds a port, or changes whether it has a carrier.
@@ -153,9 +210,22 @@ impl Switch {
             name: format!("eth{number}"),
             ..PortDesc::default()
         });
-        port.state = if carrier { PortDesc::STATE_LIVE } else { PortDesc::STATE_LINK_DOWN };
+        port.state = match carrier {
+            true if self.habits.reports_liveness && !self.not_live.contains(&number) => PortDesc::STATE_LIVE,
+            true => 0,
+            false => PortDesc::STATE_LINK_DOWN,
+        };
         let port = port.clone();
         self.announce_port(reason, port);
+    }
+
+    /// Gives the verdict of BFD, CFM or LACP on a port. One that is not live stays up and carries frames, but
+    /// buckets that watch it are passed over.
+    pub fn set_live(&mut self, number: PortNo, live: bool) {
+        let changed = if live { self.not_live.remove(&number) } else { self.not_live.insert(number) };
+        if let Some(port) = self.ports.get(&number).filter(|_| changed && self.habits.reports_liveness) {
+            self.set_port(number, port.state & PortDesc::STATE_LINK_DOWN == 0);
+        }
     }
 
     /// Opens a connection and says hello. A main connection has the auxiliary id zero.
@@ -166,6 +236,7 @@ impl Switch {
             auxiliary_id,
             role: Role::EQUAL,
             asynchronous: AsyncConfig::default(),
+            nicira: Nicira::default(),
             miss_send_len: 128,
             greeted: false,
             unread: Vec::new(),
@@ -205,20 +276,30 @@ impl Switch {
 
     fn is_reading(&self, connection: Connection) -> bool {
         let waits = self.profile.barriers == super::Barriers::Honest;
-        self.sessions.get(&connection).is_some_and(|session| !waits || session.owed.is_empty())
+        self.listing.deadline().is_none()
+            && self.sessions.get(&connection).is_some_and(|session| !waits || session.owed.is_empty())
     }
 
     /// When [`Switch::advance`] next has work to do.
     pub fn deadline(&self) -> Option<Duration> {
         let replies =
             self.sessions.values().filter_map(|session| session.owed.front()).map(|&(when, _)| when);
-        replies.chain(self.tables.deadline()).min()
+        replies.chain(self.tables.deadline()).chain(self.listing.deadline()).min()
     }
 
     pub fn advance(&mut self, now: Duration) {
         self.now = self.now.max(now);
         for removed in self.tables.advance(self.now, &self.profile) {
             self.announce_removal(removed);
+        }
+        self.counters.advance(self.now);
+        while let Some((connection, message)) = self.listing.poll(self.now) {
+            if self.sessions.contains_key(&connection) {
+                self.write(connection, |out| out.extend(message));
+            }
+            // The others go first, so that one connection's listings cannot starve them.
+            let others: Vec<_> = self.sessions.keys().copied().filter(|&other| other != connection).collect();
+            others.into_iter().chain([connection]).for_each(|waiting| self.receive(waiting, &[]));
         }
         while let Some((&connection, session)) = self
             .sessions
@@ -256,24 +337,38 @@ impl Switch {
         self.write(connection, |out| message.encode(xid, out));
     }
 
-    /// Sends an asynchronous message on each main connection whose masks let it through.
-    fn announce(&mut self, masks: fn(&AsyncConfig) -> [u32; 2], reason: u8, message: &Message) {
+    /// Sends an asynchronous message on each main connection whose masks let it through, in that connection's form.
+    fn announce(
+        &mut self,
+        masks: fn(&AsyncConfig) -> [u32; 2],
+        reason: u8,
+        message: impl Fn(&Session) -> Option<Message>,
+    ) {
         let listens = |session: &Session| {
             session.greeted
                 && session.auxiliary_id == 0
                 && AsyncConfig::wants(masks(&session.asynchronous), session.role, reason)
         };
-        let listeners: Vec<_> = self.sessions.iter().filter(|(_, s)| listens(s)).map(|(&id, _)| id).collect();
-        listeners.into_iter().for_each(|connection| self.send(connection, Xid(0), message));
+        let listeners = self.sessions.iter().filter(|(_, session)| listens(session));
+        let messages: Vec<_> = listeners.filter_map(|(&id, session)| Some((id, message(session)?))).collect();
+        messages.into_iter().for_each(|(connection, message)| self.send(connection, Xid(0), &message));
     }
 
     fn announce_port(&mut self, reason: PortReason, port: PortDesc) {
-        self.announce(|config| config.port_status, reason.0, &Message::PortStatus { reason, port });
+        self.announce(
+            |config| config.port_status,
+            reason.0,
+            |_| Some(Message::PortStatus { reason, port: port.clone() }),
+        );
     }
 
     fn announce_removal(&mut self, removed: FlowRemoved) {
         if removed.rule.flags & flow_flags::SEND_FLOW_REM != 0 {
-            self.announce(|config| config.flow_removed, removed.reason.0, &Message::FlowRemoved(removed));
+            self.announce(
+                |config| config.flow_removed,
+                removed.reason.0,
+                |_| Some(Message::FlowRemoved(removed.clone())),
+            );
         }
     }
 }

@@ -1,16 +1,16 @@
 //! What a switch does with each message from a controller.
 
-use std::time::Duration;
-
+use super::description::TABLES;
 use super::tables::removal;
 use super::{Connection, Switch};
-use crate::model::{Action, Change, Command, FlowMod, PortNo, Refusal, Xid};
-use crate::sim::Barriers;
+use crate::model::{Action, Change, Command, FlowMod, PortNo, Refusal, Rule, Xid};
+use crate::sim::habits::next_period;
+use crate::sim::{Barriers, StaleBuffer};
 use crate::wire::error_type::{
     BAD_ACTION, BAD_INSTRUCTION, BAD_MATCH, BAD_REQUEST, FLOW_MOD_FAILED, GROUP_MOD_FAILED, HELLO_FAILED,
     METER_MOD_FAILED, ROLE_REQUEST_FAILED,
 };
-use crate::wire::extension::{BUNDLE_ADD, BUNDLE_COMMIT, BUNDLE_CONTROL, BUNDLE_DISCARD, ONF};
+use crate::wire::extension::{BUNDLE_ADD, BUNDLE_COMMIT, BUNDLE_CONTROL, BUNDLE_DISCARD, NICIRA, ONF};
 use crate::wire::{ErrorMsg, Features, Frame, Kind, Message, PortReason, RemovedReason, Role, VERSION};
 
 /// An error's type and code.
@@ -20,9 +20,9 @@ const INCOMPATIBLE: Failure = (HELLO_FAILED, 0);
 const BAD_VERSION: Failure = (BAD_REQUEST, 0);
 const BAD_TYPE: Failure = (BAD_REQUEST, 1);
 const BAD_EXPERIMENTER: Failure = (BAD_REQUEST, 3);
-const BAD_LENGTH: Failure = (BAD_REQUEST, 6);
+pub(super) const BAD_LENGTH: Failure = (BAD_REQUEST, 6);
 const UNKNOWN_BUFFER: Failure = (BAD_REQUEST, 8);
-const BAD_IN_PORT: Failure = (BAD_REQUEST, 11);
+pub(super) const BAD_PORT: Failure = (BAD_REQUEST, 11);
 const BAD_PACKET: Failure = (BAD_REQUEST, 12);
 const BAD_OUT_GROUP: Failure = (BAD_ACTION, 9);
 const BAD_GOTO: Failure = (BAD_INSTRUCTION, 2);
@@ -32,6 +32,9 @@ const NOT_PERMITTED: Failure = (FLOW_MOD_FAILED, 4);
 const NO_SUCH_PORT: Failure = (7, 0);
 const STALE_GENERATION: Failure = (ROLE_REQUEST_FAILED, 0);
 const BAD_ROLE: Failure = (ROLE_REQUEST_FAILED, 2);
+
+/// OpenFlow 1.4 added this reason, so the default masks of a 1.3 connection do not let it through.
+const EVICTION: RemovedReason = RemovedReason(5);
 
 fn refused(refusal: Refusal) -> Failure {
     match refusal {
@@ -90,7 +93,7 @@ impl Switch {
             Message::FeaturesRequest => {
                 // Flow, table, port and group statistics.
                 let (dpid, auxiliary_id, capabilities) = (self.dpid, session.auxiliary_id, 0b1111);
-                let features = Features { dpid, buffers: 0, tables: 254, auxiliary_id, capabilities };
+                let features = Features { dpid, buffers: 0, tables: TABLES, auxiliary_id, capabilities };
                 return Ok(Some(Message::FeaturesReply(features)));
             }
             Message::GetConfigRequest => {
@@ -111,21 +114,15 @@ impl Switch {
                     Barriers::Never => return Ok(None),
                     Barriers::Early => self.now,
                     Barriers::Honest => settled,
-                    Barriers::Batched(period) => {
-                        let period = (period.as_nanos() as u64).max(1);
-                        Duration::from_nanos((settled.as_nanos() as u64 + 1).next_multiple_of(period))
-                    }
+                    Barriers::Batched(period) => next_period(settled, period),
                 };
                 if due <= self.now {
                     return Ok(Some(Message::BarrierReply));
                 }
                 session.owed.push_back((due, xid));
             }
-            Message::MultipartRequest(request) => {
-                let reply = self.statistics(&request)?;
-                self.write(connection, |out| reply.encode_parts(xid, out));
-            }
-            Message::FlowMod(request) => self.flow_mod(&request)?,
+            Message::MultipartRequest(request) => self.statistics(connection, xid, &request)?,
+            Message::FlowMod(request) => self.flow_mod(request)?,
             Message::GroupMod(request) => {
                 let changes = self.tables.listed.group_mod(&request).map_err(refused)?;
                 self.commit(changes, false, RemovedReason::GROUP_DELETE);
@@ -146,7 +143,7 @@ impl Switch {
             Message::PacketOut(packet) => {
                 let special = [PortNo::CONTROLLER, PortNo::LOCAL, PortNo::ANY];
                 if !packet.in_port.is_physical() && !special.contains(&packet.in_port) {
-                    return Err(BAD_IN_PORT);
+                    return Err(BAD_PORT);
                 }
                 self.counts.packet_outs += 1;
                 self.packet_out(&packet).ok_or(BAD_PACKET)?;
@@ -164,6 +161,9 @@ impl Switch {
                 }
                 *step |= 1;
                 return Ok(Some(Message::Experimenter { experimenter: ONF, kind: BUNDLE_CONTROL, data }));
+            }
+            Message::Experimenter { experimenter: NICIRA, kind, data } if self.habits.nicira => {
+                session.nicira.handle(kind, &data, &mut session.asynchronous)?;
             }
             Message::Experimenter { .. } => return Err(BAD_EXPERIMENTER),
             Message::Other { kind: Kind::TABLE_MOD, .. } => {}
@@ -195,14 +195,25 @@ impl Switch {
         Ok(Message::RoleReply { role, generation: self.generation.unwrap_or(u64::MAX) })
     }
 
-    fn flow_mod(&mut self, request: &FlowMod) -> Result<(), Failure> {
+    fn flow_mod(&mut self, mut request: FlowMod) -> Result<(), Failure> {
         self.counts.flow_mods += 1;
-        let (rule, listed) = (&request.rule, &mut self.tables.listed);
+        self.burden.loose_deletes += u64::from(request.command == Command::Delete);
+        let cookie = request.rule.cookie;
+        if !self.habits.keeps_cookies {
+            (request.rule.cookie, request.cookie_mask) = (0, 0);
+        }
+        let (rule, listed) = (&request.rule, &self.tables.listed);
         let adds = request.command == Command::Add;
+        let deletes = matches!(request.command, Command::Delete | Command::DeleteStrict);
+        let buffer =
+            (!deletes && request.buffer_id != FlowMod::NO_BUFFER).then_some(self.habits.stale_buffer);
+        if buffer == Some(StaleBuffer::Refused) {
+            return Err(UNKNOWN_BUFFER);
+        }
         if rule.matches.unmet_prerequisite().is_some() {
             return Err(BAD_PREREQUISITE);
         }
-        if !matches!(request.command, Command::Delete | Command::DeleteStrict) {
+        if !deletes {
             let instructions = &rule.instructions;
             if instructions.goto.is_some_and(|next| next <= rule.table) {
                 return Err(BAD_GOTO);
@@ -220,15 +231,39 @@ impl Switch {
         if adds && rule.priority > self.profile.top_priority {
             return Err(NOT_PERMITTED);
         }
-        if adds && listed.len() >= self.profile.capacity && listed.get(rule).is_none() {
-            return Err(TABLE_FULL);
+        if adds {
+            self.make_room(rule)?;
         }
-        let changes = listed.flow_mod(request).map_err(refused)?;
+        let changes = self.tables.listed.flow_mod(&request).map_err(refused)?;
         self.commit(changes, adds, RemovedReason::DELETE);
+        if adds && !self.habits.keeps_cookies {
+            self.tables.lose_cookie(rule, cookie);
+        }
+        if buffer == Some(StaleBuffer::Reported) { Err(UNKNOWN_BUFFER) } else { Ok(()) }
+    }
+
+    fn make_room(&mut self, rule: &Rule) -> Result<(), Failure> {
+        while let Some(full) =
+            self.tables.full_for(rule, self.habits.first_table_capacity, self.profile.capacity)
+        {
+            let victim =
+                self.habits.evicts.then(|| self.tables.next_to_expire(full)).flatten().ok_or(TABLE_FULL)?;
+            self.burden.evictions += 1;
+            self.tables.listed.remove(&victim);
+            self.commit(vec![Change::removed(victim)], false, EVICTION);
+        }
         Ok(())
     }
 
     fn commit(&mut self, changes: Vec<Change>, adds: bool, reason: RemovedReason) {
+        for change in &changes {
+            self.counters.follow(change, self.now);
+            if let Change::Rule { after: Some(rule), .. } = change
+                && self.habits.open_vswitch
+            {
+                self.tables.renew(rule, self.now);
+            }
+        }
         for last in self.tables.commit(changes, adds, self.now, &self.profile, &mut self.rng) {
             self.announce_removal(removal(last, reason));
         }

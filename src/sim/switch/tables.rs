@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::{Change, GroupId, Instructions, Rule, RuleKey, Ruleset, flow_flags};
+use crate::model::{Change, GroupId, Instructions, Rule, RuleKey, Ruleset, TableId, flow_flags};
 use crate::sim::profile::{Profile, sample};
 use crate::wire::{FlowRemoved, FlowStats, RemovedReason};
 
@@ -31,9 +31,13 @@ pub enum Visibility {
 #[derive(Clone, Copy, Debug, Default)]
 struct Usage {
     installed: Duration,
+    /// When the hard timeout last started.
+    renewed: Duration,
     last_hit: Duration,
     packets: u64,
     bytes: u64,
+    /// The cookie that the rule came with, on a switch that keeps none.
+    lost_cookie: Option<u64>,
 }
 
 #[derive(PartialEq, Eq, Hash)]
@@ -115,10 +119,43 @@ impl Tables {
     fn start(&mut self, rule: &Arc<Rule>, now: Duration, profile: &Profile) {
         let kept =
             self.usage.remove(&RuleKey::of(rule)).filter(|_| rule.flags & flow_flags::RESET_COUNTS == 0);
-        let usage = Usage { installed: now, last_hit: now, ..kept.unwrap_or_default() };
+        let usage = Usage { installed: now, renewed: now, last_hit: now, ..kept.unwrap_or_default() };
         self.usage.insert(RuleKey::of(rule), usage);
         self.expiries
             .extend(expiry(rule, &usage).map(|(when, _)| (when + profile.expiry_lag, RuleKey::of(rule))));
+    }
+
+    /// Restarts a rule's hard timeout.
+    pub fn renew(&mut self, rule: &Arc<Rule>, now: Duration) {
+        self.usage.entry(RuleKey::of(rule)).and_modify(|usage| usage.renewed = now);
+    }
+
+    /// Notes the cookie that a listed rule came with, and that the switch did not keep.
+    pub fn lose_cookie(&mut self, rule: &Rule, cookie: u64) {
+        if let Some(usage) = self.listed.get(rule).and_then(|rule| self.usage.get_mut(&RuleKey::of(rule))) {
+            usage.lost_cookie = Some(cookie);
+        }
+    }
+
+    pub fn cookie_given(&self, rule: &Arc<Rule>) -> u64 {
+        self.usage.get(&RuleKey::of(rule)).and_then(|usage| usage.lost_cookie).unwrap_or(rule.cookie)
+    }
+
+    /// Where there is no room for a rule that is new: in its table, or in [`TableId::ALL`] together.
+    pub fn full_for(&self, rule: &Rule, first_capacity: usize, capacity: usize) -> Option<TableId> {
+        let in_first = self.listed.table(TableId(0)).map_or(0, |table| table.len());
+        match self.listed.get(rule) {
+            None if rule.table == TableId(0) && in_first >= first_capacity => Some(rule.table),
+            None if self.listed.len() >= capacity => Some(TableId::ALL),
+            _ => None,
+        }
+    }
+
+    /// The rule whose timeout ends soonest, in one table or in all.
+    pub fn next_to_expire(&self, table: TableId) -> Option<Arc<Rule>> {
+        let candidates = self.usage.iter().filter(|(key, _)| table == TableId::ALL || table == key.table);
+        let (_, key) = candidates.filter_map(|(key, usage)| Some((expiry(key, usage)?.0, key))).min()?;
+        self.listed.get(key).cloned()
     }
 
     fn retire(&mut self, rule: &Arc<Rule>, now: Duration) -> FlowStats {
@@ -193,7 +230,8 @@ impl Tables {
         let Some(usage) = self.usage.get_mut(&key) else { return };
         usage.last_hit = now;
         if counted_at > now {
-            self.uncounted.push_back((counted_at, key, bytes))
+            let at = self.uncounted.partition_point(|&(when, ..)| when <= counted_at);
+            self.uncounted.insert(at, (counted_at, key, bytes))
         } else {
             self.count(&key, bytes)
         }
@@ -265,8 +303,12 @@ impl Tables {
     }
 }
 
+pub(super) fn is_table_miss(rule: &Rule) -> bool {
+    rule.priority == 0 && rule.matches.is_any()
+}
+
 fn expiry(rule: &Rule, usage: &Usage) -> Option<(Duration, RemovedReason)> {
-    let hard = (usage.installed, rule.hard_timeout, RemovedReason::HARD_TIMEOUT);
+    let hard = (usage.renewed, rule.hard_timeout, RemovedReason::HARD_TIMEOUT);
     let idle = (usage.last_hit, rule.idle_timeout, RemovedReason::IDLE_TIMEOUT);
     let set = [hard, idle].into_iter().filter(|&(_, seconds, _)| seconds != 0);
     set.map(|(from, seconds, why)| (from + Duration::from_secs(seconds.into()), why))
