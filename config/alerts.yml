@@ -46,6 +46,16 @@ groups:
         annotations:
           summary: "Switch {{ $labels.dpid }} has disconnected"
 
+      # Only a link that has been up counts, so a cable that is taken out for good stops alerting after a day.
+      - alert: FlowproofLinkDown
+        expr: flowproof_link_up == 0 and max_over_time(flowproof_link_up[1d]) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: >-
+            The link from switch {{ $labels.dpid }} port {{ $labels.port }}
+            to switch {{ $labels.peer_dpid }} port {{ $labels.peer_port }} is down
+
       - alert: FlowproofUnverified
         expr: flowproof_unverified == 1
         for: 5m

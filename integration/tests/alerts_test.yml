@@ -49,3 +49,19 @@ tests:
           - {value: 1, labels: '{alertname="FlowproofProbesLost", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofBarriersUnconfirmed", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofBarriersSlow", dpid="2"}'}
+
+  # The link on port 1 stays up, that on port 2 goes down, that on port 3 blinks, and that on port 4 never comes up.
+  - interval: 1m
+    input_series:
+      - {series: 'flowproof_link_up{dpid="1", port="1", peer_dpid="2", peer_port="5"}', values: 1x1500}
+      - {series: 'flowproof_link_up{dpid="1", port="2", peer_dpid="2", peer_port="6"}', values: 1x5 0x1495}
+      - {series: 'flowproof_link_up{dpid="1", port="3", peer_dpid="2", peer_port="7"}', values: 1x6 0 1x1493}
+      - {series: 'flowproof_link_up{dpid="1", port="4", peer_dpid="2", peer_port="8"}', values: 0x1500}
+    alert_rule_test:
+      - {alertname: FlowproofLinkDown, eval_time: 6m, exp_alerts: []}
+      - alertname: FlowproofLinkDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: warning, dpid: "1", port: "2", peer_dpid: "2", peer_port: "6"}
+            exp_annotations: {summary: The link from switch 1 port 2 to switch 2 port 6 is down}
+      - {alertname: FlowproofLinkDown, eval_time: 24h30m, exp_alerts: []}

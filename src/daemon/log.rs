@@ -10,7 +10,7 @@ use tracing_subscriber::fmt::format::debug_fn;
 
 use super::notice::Notice;
 use crate::formats::ofctl::{instructions_text, match_text, rule_text};
-use crate::proxy::{End, Event, Fault, FaultKind};
+use crate::proxy::{Event, Fault, FaultKind};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -128,14 +128,29 @@ macro_rules! about_fault {
     };
 }
 
+macro_rules! about_link {
+    ($level:expr, $event:literal, $state:literal, $end:ident, $peer:ident) => {
+        tracing::event!(
+            $level,
+            event = $event,
+            dpid = %$end.dpid,
+            port = $end.port.0,
+            peer_dpid = %$peer.dpid,
+            peer_port = $peer.port.0,
+            "link {}: switch {} port {} to switch {} port {}",
+            $state, $end.dpid, $end.port, $peer.dpid, $peer.port
+        )
+    };
+}
+
 fn write_event(event: &Event) {
     match event {
         Event::SwitchConnected(dpid) => info!(event = "switch_connected", %dpid, "switch {dpid} connected"),
         Event::SwitchDisconnected(dpid) => {
             info!(event = "switch_disconnected", %dpid, "switch {dpid} disconnected");
         }
-        Event::LinkUp(end, peer) => write_link("link_up", "up", end, peer),
-        Event::LinkDown(end, peer) => write_link("link_down", "down", end, peer),
+        Event::LinkUp(end, peer) => about_link!(Level::INFO, "link_up", "up", end, peer),
+        Event::LinkDown(end, peer) => about_link!(Level::WARN, "link_down", "down", end, peer),
         Event::Fault(fault) => {
             let Fault { dpid, expected, seen, evidence, .. } = fault;
             about_fault! { Level::ERROR, "fault", fault, expected, seen,
@@ -167,13 +182,6 @@ fn write_event(event: &Event) {
         Event::Warning { code, dpid, message, .. } => {
             write(&Notice::Warning { code, dpid: *dpid, peer: None, message: message.clone() });
         }
-    }
-}
-
-fn write_link(event: &str, state: &str, end: &End, peer: &End) {
-    info! {
-        event, dpid = %end.dpid, port = end.port.0, peer_dpid = %peer.dpid, peer_port = peer.port.0,
-        "link {state}: switch {} port {} to switch {} port {}", end.dpid, end.port, peer.dpid, peer.port
     }
 }
 

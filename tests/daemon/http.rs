@@ -1,6 +1,7 @@
 //! The HTTP interface, and the commands that read it.
 
 use flowproof::formats::{self, ofctl};
+use flowproof::model::PortNo;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -63,6 +64,25 @@ async fn status_and_metrics_follow_a_fault() {
     rig.network.with(|network| network.switch_mut(0).heal());
     rig.proxy.next("fault_cleared").await;
     assert_eq!(rig.proxy.ask(&["status", "--json"]).await.status.code(), Some(0));
+}
+
+#[tokio::test]
+async fn a_link_that_goes_down_is_a_warning_and_is_named_in_the_metrics() {
+    let mut rig = Rig::new("").await;
+    let cut =
+        r#"flowproof_link_up{dpid="0000000000000001",port="2",peer_dpid="0000000000000002",peer_port="3"}"#;
+    for (carrier, event, level) in [(false, "link_down", "WARN"), (true, "link_up", "INFO")] {
+        rig.network.with(|network| network.set_carrier((0, PortNo(2)), carrier));
+        let line = rig.proxy.next(event).await;
+        assert_eq!(json!([line["level"], line["port"], line["peer_port"]]), json!([level, 2, 3]));
+        let metrics = rig.proxy.get("/metrics").await.unwrap();
+        let (named, others): (Vec<_>, Vec<_>) = metrics
+            .lines()
+            .filter(|line| line.starts_with("flowproof_link_up{"))
+            .partition(|line| line.starts_with(cut));
+        assert_eq!(named, [format!("{cut} {}", u8::from(carrier))]);
+        assert!(others.len() == 2 && others.iter().all(|line| line.ends_with(" 1")), "{metrics}");
+    }
 }
 
 #[tokio::test]

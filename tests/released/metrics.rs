@@ -4,7 +4,7 @@ use crate::http::troubled;
 use crate::pinned::{Lines, assert_listed};
 
 /// Labels whose values depend on the network or the build. The values of all others are pinned.
-const VARYING: [&str; 4] = ["dpid", "listen", "controller", "version"];
+const VARYING: [&str; 7] = ["dpid", "port", "peer_dpid", "peer_port", "listen", "controller", "version"];
 
 /// A sample without its value, and with its labels sorted.
 fn series(sample: &str) -> String {

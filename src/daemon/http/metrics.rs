@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use super::api::Snapshot;
 use crate::daemon::route_state::RouteState;
-use crate::proxy::{Evidence, FaultKind, Histogram, SwitchStatus};
+use crate::proxy::{Evidence, FaultKind, Histogram, LinkStatus, SwitchStatus};
 
 /// A metric's name, without the prefix, its help, and how to read it off a `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -100,6 +100,11 @@ pub(super) fn render(snapshot: &Snapshot) -> String {
         (format!("state=\"{state}\""), snapshot.status.links.iter().filter(|link| link.up == up).count())
     });
     text.family("links", "Links between switches.", links);
+    let each_link = snapshot.status.links.iter().map(|&LinkStatus { ends: (end, peer), up }| {
+        let near = format!("dpid=\"{}\",port=\"{}\"", end.dpid, end.port.0);
+        (format!("{near},peer_dpid=\"{}\",peer_port=\"{}\"", peer.dpid, peer.port.0), u8::from(up))
+    });
+    text.family("link_up", "1 if the link carries frames.", each_link);
 
     let rules = switches.iter().flat_map(|switch| {
         Evidence::ALL
