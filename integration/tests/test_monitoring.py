@@ -1,5 +1,6 @@
 """The page in a real browser, and the metrics in Prometheus's own checker, against live Open vSwitch."""
 
+import json
 import os
 import time
 from pathlib import Path
@@ -85,6 +86,34 @@ def test_the_page_follows_a_fault(lab):
     browser.expect("#verdict", "No contact with flowproof")
     assert browser.exceptions == []
     assert [url for url in browser.requests if not url.startswith((PAGE, "data:"))] == []
+
+
+def test_the_page_shows_the_chosen_switchs_abilities_as_text(lab):
+    faulty_network(lab)
+    browser = Browser(lab, f"{PAGE}#{1:016x}")
+    browser.expect("#able", f"{1:016x}")
+
+    # Open vSwitch on cables has no limit to show, so one is put into the answers on their way in.
+    findings = [{"text": "Keeps no cookies.", "limit": MARKUP}, {"text": MARKUP, "limit": None}]
+    browser.evaluate(f"""{{
+        const parse = Response.prototype.json;
+        Response.prototype.json = async function () {{
+            const answer = await parse.call(this), abilities = answer.switches?.map(sw => sw.abilities) ?? [];
+            abilities.forEach(it => Object.assign(it, {{ description: null, findings: [] }}));
+            Object.assign(abilities[1] ?? {{}}, {json.dumps({"description": MARKUP * 9, "findings": findings})});
+            return answer;
+        }} }}""")
+    browser.expect("#switches [data-dpid$='2'] .limits", "1 limit")
+    browser.expect("#switches .limits", "1 limit")
+    browser.expect("#findings li", "Nothing is known yet.")
+    browser.click("#switches [data-dpid$='2']")
+    browser.expect("#description", MARKUP * 9)
+    browser.expect("#findings .limit", f"Keeps no cookies. {MARKUP}")
+    browser.expect("#findings li:not(.limit)", MARKUP)
+    keep_screenshot(browser, "abilities")
+    browser.resize(390, 800)
+    assert browser.evaluate("document.documentElement.scrollWidth") == 390
+    assert (browser.texts("img"), browser.exceptions) == ([], [])
 
 
 def test_the_demo_keeps_running_and_serves_the_page(lab):

@@ -1,12 +1,14 @@
 //! `flowproof status`: what a running daemon has proved, and what it has found wrong.
 
+mod abilities;
+
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use super::remote::Remote;
 use super::{Failure, report};
-use crate::daemon::http::api::{Status, Switch};
-use crate::daemon::one_line;
+use crate::daemon::http::api::{Overview, Switch};
+use crate::daemon::{one_line, steers_terminal};
 
 /// The faults that are spelled out for one switch.
 const SHOWN: usize = 10;
@@ -23,17 +25,39 @@ pub struct Args {
     /// Print the JSON of /api/status
     #[arg(long)]
     json: bool,
+    /// List all that each switch has been shown to do, and not only what limits flowproof
+    #[arg(long, conflicts_with = "json")]
+    abilities: bool,
 }
 
 pub fn run(args: Args) -> Result<ExitCode, Failure> {
     let json = args.remote.get("/api/status")?;
-    let status: Status = serde_json::from_str(&json).map_err(|cause| {
+    let status: Overview = serde_json::from_str(&json).map_err(|cause| {
         Failure::new(format_args!("the answer from {} is not flowproof's status: {cause}", args.remote.http))
     })?;
-    report(|out| if args.json { writeln!(out, "{json}") } else { write_status(out, &status) })?;
-    let is_troubled =
-        status.switches.iter().any(|switch| !switch.faults.is_empty() || switch.drift.is_some());
+    report(|out| {
+        if args.json { writeln!(out, "{}", inert(&json)) } else { write_status(out, &status, args.abilities) }
+    })?;
+    let is_troubled = states(&status).any(|switch| !switch.faults.is_empty() || switch.drift.is_some());
     Ok(ExitCode::from(u8::from(is_troubled)))
+}
+
+/// The same JSON, with escapes for the characters that JSON allows in a string and a terminal acts on.
+fn inert(json: &str) -> String {
+    let mut text = String::with_capacity(json.len());
+    for c in json.chars() {
+        // Outside strings these are white space, and inside them they are escaped already.
+        if steers_terminal(c) && !matches!(c, '\n' | '\r' | '\t') {
+            text += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            text.push(c);
+        }
+    }
+    text
+}
+
+fn states(status: &Overview) -> impl Iterator<Item = &Switch> {
+    status.switches.iter().map(|switch| &switch.state)
 }
 
 fn count(number: usize, one: &str, many: &str) -> String {
@@ -50,7 +74,7 @@ fn span(seconds: f64) -> String {
     }
 }
 
-fn write_status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
+fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> io::Result<()> {
     let mut lines = Vec::new();
     let mode = if status.observe_only { ", observing only" } else { "" };
     lines.push(format!("flowproof {}, up {}{mode}", status.version, span(status.uptime)));
@@ -66,11 +90,16 @@ fn write_status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
         lines.push(
             "SWITCH              RULES     WIRE PIPELINE  COUNTER READBACK     NONE    SWEEP  STATE".into(),
         );
-        lines.extend(status.switches.iter().map(row));
+        lines.extend(states(status).map(row));
     }
-    lines.extend(status.switches.iter().flat_map(troubles));
+    lines.extend(if all_abilities {
+        abilities::in_full(&status.switches)
+    } else {
+        abilities::in_brief(&status.switches)
+    });
+    lines.extend(states(status).flat_map(troubles));
 
-    let sum = |of: fn(&Switch) -> usize| status.switches.iter().map(of).sum::<usize>();
+    let sum = |of: fn(&Switch) -> usize| states(status).map(of).sum::<usize>();
     let drifting = sum(|switch| usize::from(switch.drift.is_some()));
     lines.push(String::new());
     lines.push(format!(

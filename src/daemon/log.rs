@@ -71,10 +71,16 @@ impl<W: Write> Write for Unfailing<W> {
     }
 }
 
+/// Whether a character moves the cursor, starts an escape sequence, or turns the direction of the text after it.
+pub(crate) fn steers_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Keeps text that a peer or a file supplied from starting a line of its own or steering a terminal.
 pub fn one_line(text: &str) -> String {
     let mut line = String::with_capacity(text.len());
-    text.chars().for_each(|c| if c.is_control() { line.extend(c.escape_default()) } else { line.push(c) });
+    text.chars()
+        .for_each(|c| if steers_terminal(c) { line.extend(c.escape_default()) } else { line.push(c) });
     line
 }
 

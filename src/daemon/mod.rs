@@ -31,6 +31,7 @@ mod tls;
 pub use address::Address;
 pub use config::{Config, Overrides, Route};
 pub use error::Error;
+pub(crate) use log::steers_terminal;
 pub use log::{LogFormat, describe, one_line, write_log};
 pub use notice::Notice;
 pub use reference::ReferenceFile;

@@ -1,5 +1,6 @@
 //! The daemon as a process, over real loopback sockets.
 
+mod abilities;
 mod bad_peers;
 mod certificates;
 mod config;
@@ -9,6 +10,8 @@ mod lifecycle;
 mod peer;
 #[path = "../support/process.rs"]
 mod process;
+#[path = "../support/abilities.rs"]
+mod records;
 mod relaying;
 mod rig;
 mod signatures;

@@ -2,12 +2,15 @@
 
 use std::net::SocketAddr;
 
+use flowproof::daemon::http::api;
+use flowproof::proxy::{Abilities, Listings, Medium, PacketInFormat};
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
 use crate::pinned::{Lines, assert_listed};
 use crate::process::soon;
+use crate::records::{able, link};
 use crate::rig::{Rig, route};
 use crate::{shape, source};
 
@@ -76,6 +79,16 @@ async fn every_field_of_the_api_and_of_status_json_is_pinned() {
                 &mut others,
             );
         }
+    }
+    // No one network shows every ability and every word.
+    for (listings, packet_in_format, medium) in [
+        (Listings::Whole, PacketInFormat::Standard, Medium::Cable),
+        (Listings::SlowPieces, PacketInFormat::Nicira, Medium::Shared),
+        (Listings::ShortPieces, PacketInFormat::Nicira2, Medium::Unknown),
+    ] {
+        let record = Abilities { listings, packet_in_format, links: vec![link(medium)], ..able() };
+        let json = serde_json::to_value(api::Abilities::from(&record)).unwrap();
+        shape::describe("/api/status .switches[].abilities", &json, &mut others);
     }
     let printed = serde_json::from_slice(&rig.proxy.ask(&["status", "--json"]).await.stdout).unwrap();
     for status in [rig.proxy.json("/api/status").await, printed] {

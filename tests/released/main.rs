@@ -11,6 +11,8 @@ mod certificates;
 mod peer;
 #[path = "../support/process.rs"]
 mod process;
+#[path = "../support/abilities.rs"]
+mod records;
 #[path = "../daemon/rig.rs"]
 #[allow(dead_code, reason = "the daemon's tests use the rest")]
 mod rig;

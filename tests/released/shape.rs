@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::pinned::{Lines, assert_same, list};
 
 /// Fields whose values are fixed words that scripts compare with. Each word is pinned too.
-const WORDS: [&str; 2] = ["status", "change"];
+const WORDS: [&str; 5] = ["status", "change", "listings", "packet_in_format", "medium"];
 
 /// Adds a line for each value inside `value`. Each starts with `path`.
 pub fn describe(path: &str, value: &Value, found: &mut Lines) {

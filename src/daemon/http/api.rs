@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+pub use super::abilities::{Abilities, LinkAbilities};
+pub use super::findings::Finding;
 use crate::daemon::log::describe;
 use crate::daemon::route_state::RouteState;
 use crate::formats::ofctl::{instructions_text, match_text, rule_text};
@@ -22,10 +24,33 @@ pub(super) struct Snapshot {
     pub lost_lines: u64,
 }
 
-fn seconds(time: Duration) -> f64 {
+pub(super) fn seconds(time: Duration) -> f64 {
     time.as_millis() as f64 / 1000.0
 }
 
+/// The whole of `/api/status`.
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Overview {
+    pub version: String,
+    pub uptime: f64,
+    pub observe_only: bool,
+    pub controllers: Vec<Controller>,
+    pub switches: Vec<SwitchOverview>,
+    pub links: Vec<Link>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct SwitchOverview {
+    #[serde(flatten)]
+    pub state: Switch,
+    #[serde(default)]
+    pub abilities: Abilities,
+}
+
+/// An [`Overview`] without the switches' abilities. Programs build this and [`Switch`] field by field, so neither
+/// may gain one.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
@@ -117,7 +142,7 @@ pub struct Link {
     pub up: bool,
 }
 
-impl Status {
+impl Overview {
     pub(super) fn of(snapshot: &Snapshot) -> Self {
         let controller = |route: &RouteState| Controller {
             listen: route.address.to_string(),
@@ -132,17 +157,16 @@ impl Status {
             peer_port: peer.port.0,
             up,
         };
-        Status {
+        let switch = |switch: &SwitchStatus| SwitchOverview {
+            state: Switch::of(switch, snapshot.now),
+            abilities: Abilities::from(&switch.abilities),
+        };
+        Overview {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime: seconds(snapshot.now),
             observe_only: snapshot.observe_only,
             controllers: snapshot.routes.iter().map(controller).collect(),
-            switches: snapshot
-                .status
-                .switches
-                .iter()
-                .map(|switch| Switch::of(switch, snapshot.now))
-                .collect(),
+            switches: snapshot.status.switches.iter().map(switch).collect(),
             links: snapshot.status.links.iter().map(link).collect(),
         }
     }

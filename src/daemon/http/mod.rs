@@ -2,8 +2,10 @@
 //!
 //! It runs on its own thread. The relay is asked only for copies, which are filtered and formatted here.
 
+mod abilities;
 pub mod api;
 pub mod client;
+mod findings;
 mod metrics;
 mod routes;
 

@@ -129,8 +129,8 @@ async fn scrape(State(source): State<Arc<Source>>) -> Answer<impl IntoResponse> 
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text))
 }
 
-async fn status(State(source): State<Arc<Source>>) -> Answer<Json<api::Status>> {
-    Ok(Json(api::Status::of(&source.snapshot().await?)))
+async fn status(State(source): State<Arc<Source>>) -> Answer<Json<api::Overview>> {
+    Ok(Json(api::Overview::of(&source.snapshot().await?)))
 }
 
 async fn rules(

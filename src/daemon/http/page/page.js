@@ -57,6 +57,7 @@ function stateOf(sw) {
   if (sw.unverified) return { tone: "warn", rank: 2, text: "unverified" };
   return { tone: "good", rank: 3, text: sw.unconfirmed ? "updating" : "ok" };
 }
+const limitsOf = sw => sw.abilities.findings.filter(finding => finding.limit);
 const worstFirst = switches => [...switches].sort((a, b) => stateOf(a).rank - stateOf(b).rank);
 const levelsIn = evidence => Object.keys(LEVELS).filter(level => evidence[level]);
 const tally = evidence => levelsIn(evidence).map(level => `${number(evidence[level])} ${level}`).join(", ");
@@ -167,14 +168,26 @@ function showTopology(status) {
 function showSwitches({ switches }) {
   const wanted = byId("find-switch").value.trim().toLowerCase().replace(/^0x|:/g, "");
   show(byId("switches"), worstFirst(switches).filter(sw => sw.dpid.includes(wanted)).map(sw => {
-    const state = stateOf(sw), name = shortDpid(sw.dpid);
+    const state = stateOf(sw), name = shortDpid(sw.dpid), limits = limitsOf(sw).length;
     return html("tr", { "data-dpid": sw.dpid, class: sw.dpid === view.dpid ? "chosen" : "" },
       html("td", {}, html("a", { href: `#${sw.dpid}` }, html("code", {}, dim(sw.dpid.slice(0, -name.length)), html("b", {}, name)))),
-      html("td", {}, html("span", { class: `tag ${state.tone}` }, state.text)),
+      html("td", {}, html("span", { class: `tag ${state.tone}` }, state.text),
+        limits && html("span", { class: "limits dim" }, count(limits, "limit"))),
       html("td", { class: "number" }, number(sw.rules)),
       html("td", {}, sw.unverified ? dim(sw.unverified) : bar(sw.evidence)),
       html("td", { class: "number dim" }, span(sw.sweep_age)));
   }));
+}
+
+function showAbilities(sw) {
+  byId("abilities").hidden = !sw;
+  if (!sw) return;
+  const { description, findings } = sw.abilities;
+  show(byId("able"), sw.dpid);
+  show(byId("description"), description);
+  show(byId("findings"),
+    findings.map(({ text, limit }) => limit ? html("li", { class: "limit warn" }, html("b", {}, text), " ", limit) : html("li", {}, text)),
+    !findings.length && html("li", { class: "dim" }, "Nothing is known yet."));
 }
 
 function showControls(sw) {
@@ -230,6 +243,7 @@ function draw() {
   const chosen = named(location.hash.slice(1)) ?? named(view.dpid) ?? worstFirst(status.switches)[0];
   if (chosen?.dpid !== view.dpid) Object.assign(view, { dpid: chosen?.dpid, offset: 0 });
   [showSummary, showFaults, showTopology, showSwitches].forEach(part => part(status));
+  showAbilities(chosen);
   showControls(chosen);
 }
 
