@@ -118,12 +118,14 @@ pub fn query_fields() -> Lines {
     fields
 }
 
-/// The names of the struct fields that have an attribute with this word in it.
+/// The JSON names of the struct fields that have an attribute with this word in it.
 pub fn fields_with_attribute(word: &str) -> Lines {
     let mut fields = Lines::new();
     for (_, tokens) in MODULES.iter() {
         for (at, _) in tokens.iter().enumerate().filter(|(_, it)| it.starts_with("#[") && it.contains(word)) {
-            fields.extend(tokens[at..].iter().take_while(|token| *token != ":").last().cloned());
+            let renamed = tokens[at].split_once("rename=\"").and_then(|(_, rest)| rest.split('"').next());
+            let name = tokens[at..].iter().take_while(|token| *token != ":").last();
+            fields.extend(renamed.or(name.map(String::as_str)).map(String::from));
         }
     }
     fields
