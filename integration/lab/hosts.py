@@ -70,7 +70,6 @@ class HostNetwork:
             self.mininet.addHost(host.name, mac=host.mac, ip=f"{host.addresses[0]}/24")
             self.mininet.addLink(host.name, f"s{host.at[0]}", 0, host.at[1])
         self.mininet.start()
-        self.ovs.cache_exact_flows_only()
         self._seen: list[tuple[Host, bytes, datetime]] = []
         self._taps = {host: self._set_up(lab, host) for host in hosts}
 

@@ -71,14 +71,6 @@ class OpenVSwitch:
     def appctl(self, *words: object) -> str:
         return run("ovs-appctl", *words, env=self.env)
 
-    def cache_exact_flows_only(self) -> None:
-        """For labs that take rules out of several tables.
-
-        With wildcards in its cache, the userspace datapath of Open vSwitch 3.1 can then be left dropping packets that
-        its tables forward. flowproof reports that, rightly, but it is not the fault that the test made.
-        """
-        self.appctl("upcall/disable-megaflows")
-
     def add_dummy_bridges(self, ports: dict[int, dict[int, str]]) -> dict[int, "Bridge"]:
         """`ports` has, for each dpid and port number, the port's settings."""
         script = ""

@@ -93,7 +93,6 @@ def errors(channel):
 def test_the_shadow_equals_what_open_vswitch_dumps(lab, seed):
     rng = random.Random(seed)
     fabric, controller, proxy = Fabric(lab, TRIANGLE, [(1, 1)]), Controller(lab), Proxy(lab, config=PATIENT_BARRIERS)
-    fabric.ovs.cache_exact_flows_only()
     connect(fabric, proxy)
     twin, scratch = fabric.ovs.add_dummy_bridges({8: dict.fromkeys(PORTS, ""), 9: {}}).values()
     twin.connect(controller.port)
