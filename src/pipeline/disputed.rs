@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::edit::Editor;
 use super::{Effect, Tables, Trace, Unmodelled, trace};
 use crate::model::{
-    Action, Field, Group, GroupId, Header, Match, Opaque, PortNo, Rule, TableId, VLAN_PRESENT,
+    Action, Field, Group, GroupId, Header, Match, Opaque, PortNo, Rule, TableId, VLAN_PRESENT, ethertype,
 };
 
 /// The ICMPv6 types of a neighbour solicitation and a neighbour advertisement.
@@ -38,6 +38,14 @@ pub(crate) fn misread(header: &Header) -> Option<Match> {
         let bit = 1 << (header.get(field) & mask).checked_ilog2()?;
         Some(Match::any().with_masked(field, bit, bit))
     })
+}
+
+/// Whether Open vSwitch may have to parse the packet again after this action.
+///
+/// It saves the action set meanwhile, and version 3.1 aborts if that is longer than the actions that are left to run.
+/// So a probe with an action set in hand keeps off such an action, and off select groups, which do the same.
+pub(super) fn uncovers_payload(action: &Action) -> bool {
+    matches!(*action, Action::PopMpls(kind) if !matches!(kind, ethertype::MPLS | ethertype::MPLS_MULTICAST))
 }
 
 /// [`trace`], with an unknown outcome for a packet that meets any corner in which switches differ.
@@ -78,6 +86,8 @@ impl Editor<'_> {
         match *action {
             Action::SetField(field, value) => self.is_disputed_write(field, value),
             Action::SetNwTtl(_) | Action::DecNwTtl => self.has(Field::IpTtl) && self.has_protocol_zero(),
+            // A bucket or an action set can ask this of a packet with no label, and Open vSwitch then drops it.
+            Action::DecMplsTtl => !self.has(Field::MplsLabel),
             // Open vSwitch holds two tags and three labels. It loses the innermost tag, or drops the packet.
             Action::PushVlan(_) => self.has_two_tags(),
             Action::PushMpls(kind) => {

@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::disputed::uncovers_payload;
 use super::edit::{Editor, Halt};
 use super::{Effect, Emit, Oracle, Rewrite, Tables, Unmodelled};
 use crate::model::{
@@ -144,6 +145,9 @@ impl Executor<'_> {
         }
         match instructions.goto {
             Some(next) if next <= rule.table => Err(Unmodelled::BackwardGoto.into()),
+            Some(_) if instructions.apply.iter().any(|action| self.risks_abort(state, action)) => {
+                Err(Unmodelled::disputed().into())
+            }
             Some(next) => Ok(Some(next)),
             None => {
                 let set = std::mem::take(&mut state.action_set);
@@ -174,10 +178,16 @@ impl Executor<'_> {
                 Action::Group(id) => self.group(state, id, effects)?,
                 Action::SetQueue(queue) => state.queue = Some(queue),
                 Action::SetField(Field::Metadata, value) => state.metadata = value as u64,
+                _ if self.risks_abort(state, action) => return Err(Unmodelled::disputed().into()),
                 _ => self.edit(&mut state.packet, action)?,
             }
         }
         Ok(())
+    }
+
+    /// See [`uncovers_payload`].
+    fn risks_abort(&self, state: &State, action: &Action) -> bool {
+        uncovers_payload(action) && !state.action_set.is_empty() && self.tables.is_cautious()
     }
 
     fn edit(&mut self, packet: &mut Rewrite, action: &Action) -> Result<(), Halt> {
@@ -206,8 +216,10 @@ impl Executor<'_> {
                     weighted |= live && bucket.weight != 0;
                 }
                 // With no weight among the live buckets, some switches share packets equally and Open vSwitch
-                // drops them. It also parses a packet again to pick a bucket, and then stops at a second tag.
+                // drops them. It also parses a packet again to pick a bucket, and then stops at a second tag, or
+                // aborts over an action set: see `uncovers_payload`.
                 any && !weighted
+                    || !state.action_set.is_empty()
                     || Editor { packet: &mut state.packet.clone(), oracle: self.oracle }.has_two_tags()
             }
             GroupKind::FastFailover => {

@@ -130,6 +130,21 @@ corners! {
             "dl_vlan=5 actions=push_vlan:0x88a8,output:2",
             "ip actions=push_vlan:0x8100,push_vlan:0x88a8,output:2",
         ];
+    a_packet_with_an_action_set_is_not_parsed_again:
+        disputed [
+            "mpls actions=pop_mpls:0x0800,write_actions(output:2),goto_table:1\ntable=1,priority=1 actions=drop",
+            "priority=1 actions=write_actions(output:2),goto_table:1\ntable=1,mpls actions=pop_mpls:0x0800",
+            "group_id=1,type=select,bucket=weight:1,output:3\n\
+             priority=1 actions=write_actions(output:2),goto_table:1\ntable=1,ip actions=group:1",
+        ],
+        healthy [
+            "mpls actions=pop_mpls:0x0800,goto_table:1\ntable=1,priority=1 actions=write_actions(output:2)",
+            "mpls actions=write_actions(pop_mpls:0x0800,output:2)",
+            "group_id=1,type=select,bucket=weight:1,output:3\nip actions=write_actions(group:1)",
+        ];
+    a_label_must_be_there_for_its_ttl_to_fall:
+        disputed ["group_id=1,type=all,bucket=dec_mpls_ttl,output:2\nip actions=group:1"],
+        healthy ["group_id=1,type=all,bucket=dec_mpls_ttl,output:2\nactions=group:1"];
     a_ttl_may_not_run_out:
         disputed ["ip actions=output:2,mod_nw_ttl:1,dec_ttl,output:3"],
         healthy ["ip actions=output:2,mod_nw_ttl:2,dec_ttl,output:3"];

@@ -1,5 +1,6 @@
 //! Live probes of random pipelines, sent through the datapath of an Open vSwitch with default settings.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -106,11 +107,13 @@ pub fn departure(ovs: &mut Ovs, rules: &Ruleset, header: &Header) -> Option<Stri
     let trace = trace_cautiously(&tables, header);
     assert!(forms(&trace.outcome, 4096).is_ok(), "the outcome of {header:?} is unknown");
     let expected = ovs.expected(header.in_port(), &trace.outcome);
-    let seen = ovs.send(header.in_port(), &packet::build(header, &PAYLOAD).unwrap());
     let path = trace.path.iter().map(|rule| rule_text(rule));
     let path: Vec<_> = path.chain(rules.groups().map(|group| group_text(group))).collect();
-    (!expected.contains(&seen))
-        .then(|| format!("{}\nsent {header:?}\nseen {seen:?}\nexpected {expected:?}", path.join("\n")))
+    let case = format!("{}\nsent {header:?}", path.join("\n"));
+    let frame = packet::build(header, &PAYLOAD).unwrap();
+    let seen = catch_unwind(AssertUnwindSafe(|| ovs.send(header.in_port(), &frame)))
+        .unwrap_or_else(|_| panic!("Open vSwitch did not survive this:\n{case}"));
+    (!expected.contains(&seen)).then(|| format!("{case}\nseen {seen:?}\nexpected {expected:?}"))
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use flowproof::model::{Change, Field, Header, Match, PortNo, Rule, RuleKey, Ruleset, TableId};
 use flowproof::packet;
-use flowproof::pipeline::{Effect, Overlay, State, Tables, Trace, trace};
+use flowproof::pipeline::{Effect, Overlay, State, Tables, Trace, forms, trace_cautiously};
 use flowproof::probe::{Engine, Entry, Leak, NoProbe, Plan, Port, Proof, Question, Site, swap};
 
 use crate::site::{caught, tags};
@@ -45,8 +45,9 @@ impl<'a> Trial<'a> {
             }
             next = hit.and_then(|rule| state.step(rule, &world, &mut header, &mut Vec::new()));
         }
-        let trace = trace(&world, header);
-        (state.action_set.is_empty() && well_formed(&trace.outcome)).then_some(trace)
+        let trace = trace_cautiously(&world, header);
+        let is_disputed = forms(&trace.outcome, 256).is_err_and(|why| why.is_disputed());
+        (!is_disputed && state.action_set.is_empty() && well_formed(&trace.outcome)).then_some(trace)
     }
 
     /// If the packet may be sent: its way in, its way through, and what it proves.

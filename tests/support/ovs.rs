@@ -222,7 +222,6 @@ impl Ovs {
             (port, file)
         });
         let captures: Vec<_> = captures.collect();
-        self.appctl("revalidator/purge", &[]);
         // One thread forwards and answers, so the frame is through once the datapath's counts have changed.
         let before = self.appctl("dpif/show", &[]);
         self.appctl("netdev-dummy/receive", &[&format!("p{in_port}"), &hex::encode(frame)]);
@@ -230,6 +229,8 @@ impl Ovs {
         while self.appctl("dpif/show", &[]) == before {
             assert!(Instant::now() < deadline, "the datapath did not take {}", hex::encode(frame));
         }
+        // A flow that stayed cached would be put through the rules that are loaded next.
+        self.appctl("revalidator/purge", &[]);
         let mut copies = Vec::new();
         for (port, mut file) in captures {
             let mut head = [0; RECORD_HEADER];
