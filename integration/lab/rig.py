@@ -1,9 +1,12 @@
 """Connects a network's switches to their controller."""
 
-from .fabric import Fabric
+from collections.abc import Sequence
+
+from .controller import Controller
+from .fabric import TRIANGLE, End, Fabric
 from .hosts import HostNetwork
 from .proxy import PROXY_PORT, Proxy
-from .sandbox import CONTROLLER_PORT
+from .sandbox import CONTROLLER_PORT, Lab
 from .shim import Shim
 
 # For tests of what a barrier waits for, so that a busy machine does not release it at its deadline.
@@ -18,3 +21,11 @@ def connect(network: Fabric | HostNetwork, proxy: Proxy | None, shim: Shim | Non
         bridge.connect(ports.get(dpid, upstream))
     if proxy:
         proxy.wait_links(network.links)
+
+
+def triangle(lab: Lab, hosts: Sequence[End] = ((1, 1),)) -> tuple[Fabric, Controller, Proxy]:
+    """Three switches behind flowproof, with their links found and no rules."""
+    fabric, controller = Fabric(lab, TRIANGLE, hosts), Controller(lab)
+    proxy = Proxy(lab, config=PATIENT_BARRIERS)
+    connect(fabric, proxy)
+    return fabric, controller, proxy

@@ -13,15 +13,8 @@ from lab.fabric import TRIANGLE, Fabric, udp_frame
 from lab.ofctl import flow_mods
 from lab.openflow import Multipart, Type, bundle, flow_entries, has_more, request_all
 from lab.proxy import PROXY_PORT, Proxy, alert
-from lab.rig import PATIENT_BARRIERS, connect
+from lab.rig import PATIENT_BARRIERS, connect, triangle
 from lab.sandbox import PATIENCE, wait_equal, wait_for
-
-
-def triangle(lab, *options):
-    fabric, controller = Fabric(lab, TRIANGLE, [(1, 1)]), Controller(lab)
-    proxy = Proxy(lab, *options, config=PATIENT_BARRIERS)
-    connect(fabric, proxy)
-    return fabric, controller, proxy
 
 
 def test_a_rule_that_is_listed_but_no_longer_forwards_is_named(lab):

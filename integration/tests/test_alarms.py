@@ -1,0 +1,33 @@
+"""Healthy Open vSwitch, used in ways that a plain lab does not use it, raises no alarm."""
+
+from lab.ofctl import group_mods
+from lab.rig import triangle
+from lab.sandbox import wait_equal
+
+
+def test_corners_in_which_open_vswitch_departs_from_the_model(lab):
+    fabric, controller, proxy = triangle(lab)
+    groups = [
+        "group_id=1,type=select,bucket=weight:0,output:12,bucket=weight:0,output:13",
+        "group_id=2,type=ff,bucket=watch_port:CONTROLLER,output:12,bucket=watch_port:13,output:13",
+    ]
+    corners = [
+        "ip actions=group:1",
+        "ip actions=group:2",
+        "ip,nw_proto=0 actions=dec_ttl,output:12",
+        "icmp6,icmp_type=136,nd_tll=00:00:00:00:00:00 actions=set_field:02:00:00:00:00:07->nd_tll,output:12",
+        "icmp6,icmp_type=129 actions=set_field:136->icmpv6_type,output:12",
+        "mpls,mpls_bos=0 actions=push_mpls:0x8847,push_mpls:0x8847,output:12",
+        "dl_vlan=5 actions=pop_vlan,goto_table:1",
+    ]
+    controller[1].commit(group_mods(groups))
+    controller[1].install(
+        *(f"dl_dst=02:00:00:00:01:{n:02x},{corner}" for n, corner in enumerate(corners)),
+        "table=1,priority=2,dl_vlan=7 actions=output:12",
+        "table=1,priority=1 actions=output:13",
+    )
+    wait_equal("rules with no evidence", lambda: proxy.switches()[1]["evidence"]["none"], 0)
+    wait_equal("the evidence beside a corner", lambda: proxy.evidence(1)[1, 1, ""], "wire")
+    proxy.assert_quiet()
+    assert controller.unasked() == []
+    assert fabric.frames_at_hosts() == []
