@@ -47,8 +47,8 @@ pub struct LinkAbilities {
     pub medium: Medium,
     /// Whether frames come in with a tunnel id or other metadata. Probes then do not come in by it.
     pub adds_metadata: bool,
-    /// Whether it has been seen to drop or change some frames that come in, while it carries others. Probes then do
-    /// not come in by it.
+    /// Whether it has been seen to drop or change some frames, while it carries others. Probes then do not cross it
+    /// in that direction.
     pub filters_frames: bool,
 }
 
@@ -76,6 +76,8 @@ pub struct Abilities {
     /// Whether it has been seen to divide a listing into several messages.
     pub splits_listings: Option<bool>,
     pub listings: Listings,
+    /// The most rules that are asked for at once, where they are read in short pieces.
+    pub rules_a_piece: Option<usize>,
     /// How long the switch took over its last read-back.
     pub listing_time: Option<Duration>,
     /// Of the connection that carries our own messages.
@@ -83,4 +85,21 @@ pub struct Abilities {
     /// Whether that connection gets the PacketIns of our rules.
     pub hears_packet_ins: Option<bool>,
     pub links: Vec<LinkAbilities>,
+}
+
+impl Abilities {
+    /// Whether frames from its ports go through a cache of flows, as Open vSwitch's do.
+    pub(super) fn has_flow_cache(&self) -> bool {
+        self.is_open_vswitch == Some(true)
+    }
+
+    pub(super) fn loses_cookies(&self) -> bool {
+        self.keeps_cookies == Some(false)
+    }
+
+    /// Notes whether a rule of ours was listed, or named in a PacketIn, with its cookie. A switch may keep cookies for
+    /// one and not the other, so a single loss decides.
+    pub(super) fn note_cookie(&mut self, is_kept: bool) {
+        self.keeps_cookies = Some(is_kept && !self.loses_cookies());
+    }
 }

@@ -7,7 +7,9 @@ use rustc_hash::FxHashMap;
 use super::channel::{Channel, Own, Side};
 use super::event::Event;
 use super::ids::{ChannelId, Serials};
+use super::ledger::{Account, Ledgers};
 use super::marker::Markers;
+use super::memory::Memories;
 use super::planner::Job;
 use super::time::{Time, Turn};
 use crate::model::{Dpid, PortNo, Xid};
@@ -42,6 +44,8 @@ pub struct Io {
     active: FxHashMap<Dpid, ChannelId>,
     pub markers: Markers,
     pub serials: Serials,
+    pub memories: Memories,
+    pub ledgers: Ledgers,
     events: VecDeque<Event>,
     jobs: VecDeque<Job>,
     stopping: bool,
@@ -61,6 +65,8 @@ impl Io {
             active: FxHashMap::default(),
             markers: Markers::new(key),
             serials: Serials::default(),
+            memories: Memories::default(),
+            ledgers: Ledgers::default(),
             events: VecDeque::new(),
             jobs: VecDeque::new(),
             stopping: false,
@@ -157,6 +163,17 @@ impl Io {
         }
     }
 
+    /// Starts to keep a switch's memory and ledger, or goes on with those from its last connection.
+    pub fn note_arrival(&mut self, dpid: Dpid) {
+        self.memories.arrive(dpid);
+        self.ledgers.open(dpid);
+    }
+
+    pub fn note_departure(&mut self, dpid: Dpid) {
+        let tallies = self.ledgers.open(dpid).len();
+        self.memories.depart(dpid, tallies).into_iter().for_each(|forgotten| self.ledgers.close(forgotten));
+    }
+
     /// The channel that carries our own messages to a switch.
     pub fn active(&self, dpid: Dpid) -> Option<ChannelId> {
         self.active.get(&dpid).copied()
@@ -176,9 +193,12 @@ impl Io {
 
     /// Has a switch send a frame. Like any probe it may be lost: here, if the switch is not reading.
     pub fn send_frame(&mut self, dpid: Dpid, in_port: PortNo, to: PortNo, frame: Vec<u8>) {
-        let channel = self.active(dpid).and_then(|id| self.channel_mut(id));
+        let (channel, size) = (self.active(dpid).and_then(|id| self.channel_mut(id)), frame.len());
         if let Some(channel) = channel.filter(|channel| !channel.is_backed_up()) {
             channel.send_own(Own::Probe, &Message::PacketOut(PacketOut::new(in_port, to, frame)));
+            if to.is_physical() {
+                self.ledgers.charge(dpid, &Account::Sent(to), 1, size, self.now);
+            }
         }
     }
 

@@ -7,8 +7,9 @@
 //! | `relay` | Moves messages between the two sides of each channel, and holds barriers. |
 //! | `switches` | Knows which channels lead to which switch, and runs each switch's verification. |
 //! | `verify` | Shadows and verifies one switch, beside the relay and never in its way. |
-//! | `topology` | Keeps the links, colours and catch rules that probes travel by. |
-//! | `io` | Holds the channels, events, jobs and timers. |
+//! | `topology`, `survey` | Keeps the links, colours and catch rules that probes travel by. Asks a switch what it is. |
+//! | `io` | Holds the channels, events, jobs and timers, and the two parts below. |
+//! | `memory`, `ledger` | What each switch has been shown to do. Our packets in its counters. Both outlast a connection. |
 //! | `channel`, `planner` | One pair of connections. The slow work, which goes out as a [`Job`] for a [`Planner`]. |
 //! | The other files | Plain values: settings, events, ids, tags and times. |
 
@@ -20,12 +21,15 @@ mod drift;
 mod event;
 mod ids;
 mod io;
+mod ledger;
 mod marker;
+mod memory;
 mod planner;
 mod relay;
 mod settings;
 mod status;
 mod subject;
+mod survey;
 mod switches;
 mod tags;
 mod time;
@@ -186,7 +190,7 @@ impl Proxy {
     }
 
     pub fn status(&self, now: Time) -> Status {
-        self.switches.status(now)
+        self.switches.status(&self.io, now)
     }
 
     /// A switch's rules in no particular order, each with its evidence.

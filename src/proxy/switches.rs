@@ -8,23 +8,28 @@ use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
+use super::abilities::Abilities;
 use super::channel::{Channel, Own, Side};
 use super::drift::Reference;
 use super::event::Event;
-use super::ids::ChannelId;
+use super::ids::{ChannelId, End};
 use super::io::{Io, Timer};
+use super::ledger::Account;
 use super::marker::Owner;
 use super::planner::{Job, Report, Work};
 use super::settings::Settings;
 use super::status::{Status, SwitchStatus};
+use super::survey;
 use super::time::{PerTurn, Time, secs};
 use super::topology::{self, Arrival, Topology};
 use super::verify::{Effort, Env, Load, Origin, Outbox, Output, Passing, Setback, Verifier};
-use crate::model::Dpid;
+use crate::model::{Command, Dpid, PortNo, TableId};
 use crate::wire::{Features, Message, PortDesc, PortReason, Role};
 
-/// How long a switch is left unverified after a setback that may pass.
+/// How long a switch is left unverified after a setback that may pass. It doubles with each in a row, this many
+/// times at most, and so does the time that the switch gets to list its rules.
 const RETRY: Time = secs(30);
+const RETRY_DOUBLINGS: u32 = 5;
 
 /// When to try verifying a switch again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -60,6 +65,8 @@ struct Switch {
     /// Older channels with the same dpid on the same listener. They may be another switch's.
     displaced: Vec<ChannelId>,
     state: State,
+    /// How many times in a row its tables could not be read.
+    failed_reads: u32,
 }
 
 pub struct Switches {
@@ -96,11 +103,16 @@ impl Switches {
         }
     }
 
-    pub fn status(&self, now: Time) -> Status {
+    pub fn status(&self, io: &Io, now: Time) -> Status {
         let status = |(&dpid, switch): (&Dpid, &Switch)| SwitchStatus {
             dpid,
             connections: switch.channels.len(),
             colour: self.topology.colour(dpid),
+            abilities: Abilities {
+                lag: self.topology.lag(dpid),
+                links: self.topology.link_abilities(dpid),
+                ..io.memories.abilities(dpid).clone()
+            },
             ..match &switch.state {
                 State::Verified { verifier, .. } => verifier.status(now),
                 State::Unverified { why, .. } => {
@@ -122,6 +134,17 @@ impl Switches {
         io.channel(id)?.dpid().filter(|&dpid| self.is_shadowed(dpid, id))
     }
 
+    /// The switch that a channel leads to, whether or not it is verified, unless a newer channel has taken its dpid.
+    pub fn attached_dpid(&self, id: ChannelId, io: &Io) -> Option<Dpid> {
+        io.channel(id)?
+            .dpid()
+            .filter(|dpid| self.switches.get(dpid).is_some_and(|switch| switch.channels.contains(&id)))
+    }
+
+    pub fn only_observes(&self) -> bool {
+        self.settings.observe_only
+    }
+
     /// Calls a switch's verifier, and carries out what it asks for. `None` means that it is not verified, or no
     /// longer.
     pub fn consult<T>(
@@ -141,11 +164,13 @@ impl Switches {
                 turn,
                 settings: &self.settings,
                 links: &self.topology,
+                abilities: io.memories.abilities(dpid),
                 connection: io.active(dpid).and_then(|id| Some((id, io.channel(id)?.session()).into())),
                 load: self.load,
                 effort: Effort::new(spent),
             };
-            let mut out = Outbox::new(dpid, &mut io.markers, &mut io.serials, &mut self.outputs);
+            let mut out =
+                Outbox::new(&env, &mut io.markers, &mut io.serials, &mut io.ledgers, &mut self.outputs);
             let result = call(verifier, &env, &mut out);
             verifier.route(&env, &mut out);
             let setback = out.finish();
@@ -194,11 +219,18 @@ impl Switches {
         self.outputs.clear();
         let message = format!("{setback}; the switch is relayed unverified and its barriers are not held");
         io.warn(setback.code(), dpid, message);
-        if !self.settings.observe_only {
-            io.send(dpid, Own::Probe, &topology::remove_all_ours());
-        }
-        let retry = if setback == Setback::Unreadable { Retry::At(io.now() + RETRY) } else { Retry::Never };
+        let (active, had_loaded) =
+            (io.active(dpid), self.verifier(dpid).is_some_and(|verifier| verifier.shadow().is_some()));
+        let retry = match self.switches.get_mut(&dpid).filter(|_| setback == Setback::Unreadable) {
+            Some(Switch { failed_reads, .. }) => {
+                let doublings = if had_loaded { 0 } else { *failed_reads };
+                *failed_reads = (doublings + 1).min(RETRY_DOUBLINGS);
+                Retry::At(io.now() + RETRY * (1 << doublings))
+            }
+            None => Retry::Never,
+        };
         self.stop_verifying(dpid, setback.to_string(), retry, io);
+        active.into_iter().for_each(|id| topology::remove_leftovers(id, io));
     }
 
     fn stop_verifying(&mut self, dpid: Dpid, why: String, retry: Retry, io: &mut Io) {
@@ -230,8 +262,9 @@ impl Switches {
         let dpid = features.dpid;
         let switch = self.switches.entry(dpid).or_insert_with(|| {
             io.log(Event::SwitchConnected(dpid));
+            io.note_arrival(dpid);
             let state = State::Unverified { why: String::new(), retry: Retry::WhenWritable };
-            Switch { channels: Vec::new(), displaced: Vec::new(), state }
+            Switch { channels: Vec::new(), displaced: Vec::new(), state, failed_reads: 0 }
         });
         let twin = switch.channels.iter().position(|&other| are_twins(id, other, io));
         switch.channels.push(id);
@@ -259,6 +292,7 @@ impl Switches {
             self.stop_verifying(dpid, String::new(), Retry::Never, io);
             self.switches.remove(&dpid);
             io.cancel(Timer::Switch(dpid));
+            io.note_departure(dpid);
             return io.log(Event::SwitchDisconnected(dpid));
         }
         self.tell(dpid, io, |verifier, _, _| verifier.channel_closed(id));
@@ -277,26 +311,34 @@ impl Switches {
     }
 
     /// Picks the channel for our own messages, and starts or stops verification to suit.
-    fn choose_active(&mut self, dpid: Dpid, io: &mut Io) {
+    pub fn choose_active(&mut self, dpid: Dpid, io: &mut Io) {
         const NO_WRITER: &str =
             "no connection through flowproof may write to it, so its changes cannot be seen";
         let Some(switch) = self.switches.get_mut(&dpid) else { return };
         let current = io.active(dpid);
         let sessions = switch.channels.iter().filter_map(|&id| Some((id, io.channel(id)?.session())));
-        let best = sessions
-            .filter(|(_, session)| session.may_carry_ours() && !io.is_stopping())
-            .min_by_key(|&(id, session)| (session.role() == Role::SLAVE, Some(id) != current));
+        let best = sessions.filter(|(_, session)| session.may_carry_ours() && !io.is_stopping()).min_by_key(
+            |&(id, session)| {
+                (session.role() == Role::SLAVE, !session.hears_packet_ins(), Some(id) != current)
+            },
+        );
         match (best.map(|(id, _)| id), &switch.state) {
             (_, State::Unverified { retry: Retry::Never, .. }) => {}
             (None, _) => self.stop_verifying(dpid, NO_WRITER.into(), Retry::WhenWritable, io),
             (Some(_), &State::Unverified { retry: Retry::At(at), .. }) if io.now() < at => {}
             (Some(id), State::Unverified { .. }) => {
                 let reference = self.references.get(&dpid).cloned();
-                let verifier = Box::new(Verifier::new(io.serials.verifier(dpid), reference, io.now()));
+                let verifier = Box::new(Verifier::new(
+                    io.serials.verifier(dpid),
+                    reference,
+                    switch.failed_reads,
+                    io.now(),
+                ));
                 let load = verifier.load();
                 self.load.replace(Load::default(), load);
                 switch.state = State::Verified { verifier, load, effort: PerTurn::default() };
                 io.set_active(dpid, Some(id));
+                survey::ask(dpid, io);
                 // The tables are asked for at once, ahead of the controller's first changes.
                 self.tend(dpid, io);
             }
@@ -305,6 +347,9 @@ impl Switches {
                 self.tell(dpid, io, Verifier::change_channel);
             }
             (Some(_), State::Verified { .. }) => {}
+        }
+        if survey::note_connection(dpid, io) {
+            self.tell_topology(dpid, io, |topology, io| _ = topology.install(dpid, io));
         }
     }
 
@@ -347,16 +392,48 @@ impl Switches {
         self.tell(dpid, io, |verifier, env, out| verifier.set_reference(reference, env, out));
     }
 
-    /// Until when a request has to wait for a probe on its way in, which it could otherwise send astray.
-    pub fn hold_for_probes(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Time> {
-        self.consult(dpid, io, |verifier, env, out| verifier.hold_for_probes(request, env, out))?
+    /// Until when a request has to wait: for a probe on its way in, which it could otherwise send astray, or for our
+    /// rules to make room.
+    #[inline]
+    pub fn hold(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Time> {
+        let until = self.consult(dpid, io, |verifier, env, out| {
+            verifier.hold(request, std::slice::from_ref(request), env, out)
+        })?;
+        if request.may_take_our_rules_unseen() { until.max(self.brace(dpid, io)) } else { until }
     }
 
-    /// Gets ready for a request that is about to be passed on, and returns what to send in its place, if anything.
-    pub fn prepare(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Message> {
+    /// The same for the commit of a bundle with these changes. If it takes our rules, its own new rules are in force
+    /// before ours can be put back, and would send a neighbour's probe anywhere.
+    pub fn hold_bundle(
+        &mut self,
+        dpid: Dpid,
+        commit: &Passing<'_>,
+        changes: &[Passing<'_>],
+        io: &mut Io,
+    ) -> Option<Time> {
+        let until = self.consult(dpid, io, |verifier, env, out| verifier.hold(commit, changes, env, out))?;
+        let takes_ours = |change: &Passing<'_>| {
+            change.may_take_our_rules_unseen()
+                || change.near_our_rules().is_some_and(|request| self.topology.is_taken_by(dpid, request, io))
+        };
+        if changes.iter().any(takes_ours) { until.max(self.brace(dpid, io)) } else { until }
+    }
+
+    fn brace(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
+        self.consult_topology(dpid, io, |topology, io| topology.brace(dpid, io))?
+    }
+
+    /// Gets our rules out of the way of a request that is about to be passed on.
+    #[inline]
+    pub fn make_way(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) {
         if let Some(request) = request.near_our_rules() {
             self.consult_topology(dpid, io, |topology, io| topology.make_way(dpid, request, io));
         }
+    }
+
+    /// What to send in a request's place, if anything.
+    #[inline]
+    pub fn stand_in(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Message> {
         if !self.settings.barriers.postpone_drops {
             return None;
         }
@@ -366,10 +443,15 @@ impl Switches {
 
     /// Takes a request that has been passed on. Only what concerns our own rules is seen to at once.
     pub fn submit(&mut self, dpid: Dpid, origin: Origin, request: Passing<'_>, io: &mut Io) {
+        let mut is_unclear = false;
         if let Some(request) = request.near_our_rules() {
             self.consult_topology(dpid, io, |topology, io| topology.after_flow_mod(dpid, request, io));
+            // A switch that keeps no cookies may ignore one in a filter, or find no rule that has it.
+            is_unclear = request.command != Command::Add
+                && request.cookie_mask != 0
+                && io.memories.abilities(dpid).loses_cookies();
         }
-        self.tell(dpid, io, |verifier, env, out| verifier.submit(origin, request, env, out));
+        self.tell(dpid, io, |verifier, env, out| verifier.submit(origin, request, is_unclear, env, out));
     }
 
     pub fn port_status(&mut self, dpid: Dpid, reason: PortReason, port: PortDesc, io: &mut Io) {
@@ -402,12 +484,26 @@ fn carry_out(output: Output, dpid: Dpid, topology: &mut Topology, io: &mut Io) {
     let now = io.now();
     match output {
         Output::Send(purpose, message) => _ = io.send(dpid, purpose, &message),
-        Output::Read(xid, request) => {
+        Output::Ask(xid, message) => {
             if let Some(channel) = io.active(dpid).and_then(|id| io.channel_mut(id)) {
-                Message::MultipartRequest(request).encode(xid, channel.output(Side::Switch));
+                message.encode(xid, channel.output(Side::Switch));
             }
         }
-        Output::Frame { from, in_port, to, frame } => io.send_frame(from, in_port, to, frame),
+        Output::Frame { from, in_port, to, frame, is_probe } => {
+            // A probe's way through the tables is charged by whoever predicted it. Any other frame is caught at once.
+            match (topology.peer(End { dpid: from, port: to }), is_probe) {
+                (Some(at), true) => {
+                    io.ledgers.charge(at.dpid, &Account::Received(at.port), 1, frame.len(), now)
+                }
+                (Some(at), false) => io.ledgers.charge_caught(at, 1, frame.len(), now),
+                (None, false) if to == PortNo::TABLE => {
+                    io.ledgers.charge(from, &Account::Matched(TableId(0)), 1, frame.len(), now)
+                }
+                (None, _) => {}
+            }
+            io.send_frame(from, in_port, to, frame);
+        }
+        Output::Learn(lesson) => io.memories.learn(dpid, lesson),
         Output::Amend(id, seq, message) => {
             if let Some(channel) = io.channel_mut(id) {
                 channel.send_own(Own::Mend, &message);

@@ -14,6 +14,10 @@ pub const CATCH_PRIORITY: u16 = u16::MAX;
 
 /// The colours that each block has room for.
 const COLOURS: u8 = 32;
+/// The last EtherType of the block is no colour's. It marks the sentinel's probes on a switch with a flow cache.
+const SENTINEL_TYPE: u8 = COLOURS - 1;
+/// How many of the set bits of the MAC block a discovery rule begins with, on a switch with a flow cache.
+const FEW_BITS: usize = 4;
 /// The nearest-bridge address. No bridge forwards a frame sent to it.
 const LINK_LOCAL: u64 = 0x0180_c200_000e;
 pub const EXPERIMENTAL_ETHERTYPE: u16 = 0x88b5;
@@ -83,6 +87,7 @@ impl Tags {
     fn value(&self, carrier: Carrier, colour: u8) -> Option<u128> {
         let first = match carrier {
             Carrier::Mac => self.mac.into(),
+            Carrier::EtherType if colour == SENTINEL_TYPE => return None,
             Carrier::EtherType => self.ethertype.into(),
             Carrier::Ipv4 => self.ipv4.to_bits().into(),
             Carrier::Ipv6 => self.ipv6.to_bits(),
@@ -154,18 +159,62 @@ impl Tags {
         (self.mac | source as u64).into()
     }
 
-    pub(super) fn discovery_match(&self) -> Match {
-        Match::any().with(Field::EthSrc, self.source(Source::Discovery)).with(Field::EthType, ethertype::LLDP)
+    /// What the discovery rule matches, given the bits of the source address that it looks at.
+    pub(super) fn discovery_match(&self, mask: u128) -> Match {
+        Match::any()
+            .with_masked(Field::EthSrc, self.source(Source::Discovery), mask)
+            .with(Field::EthType, ethertype::LLDP)
     }
 
-    pub(super) fn sentinel_match(&self) -> Match {
-        Match::any().with(Field::EthSrc, self.source(Source::Sentinel))
+    /// A few bits of the source address that few frames but our discovery frames have. Each bit that a rule looks at
+    /// can double the flows in a cache.
+    pub(super) fn few_source_bits(&self) -> u128 {
+        let set =
+            (8..Field::EthSrc.bits()).rev().map(|bit| 1 << bit).filter(|bit| u128::from(self.mac) & bit != 0);
+        set.take(FEW_BITS).sum::<u128>() | 0x80
+    }
+
+    pub(super) fn sentinel_type(&self) -> u16 {
+        self.ethertype + u16::from(SENTINEL_TYPE)
+    }
+
+    /// The sentinel knows its probe by its source address, or else `by_type`, which costs a flow cache nothing.
+    pub(super) fn sentinel_match(&self, by_type: bool) -> Match {
+        if by_type {
+            Match::any().with(Field::EthType, self.sentinel_type())
+        } else {
+            Match::any().with(Field::EthSrc, self.source(Source::Sentinel))
+        }
     }
 
     /// The rule that shows how far a switch's data plane has got, by stamping a serial number on its probe.
-    pub(super) fn sentinel_rule(&self, serial: u32) -> Rule {
+    pub(super) fn sentinel_rule(&self, by_type: bool, serial: u32) -> Rule {
         let stamp = Action::SetField(Field::EthDst, (SERIAL_PREFIX | u64::from(serial)).into());
-        own_rule(CATCH_PRIORITY, self.sentinel_match(), [stamp, Action::output(PortNo::CONTROLLER)])
+        own_rule(CATCH_PRIORITY, self.sentinel_match(by_type), [stamp, Action::output(PortNo::CONTROLLER)])
+    }
+
+    /// Whether a rule is one that we could have installed, whatever its cookie.
+    pub(super) fn has_our_shape(&self, rule: &Rule) -> bool {
+        if rule.table != TableId(0) || rule.priority < CATCH_PRIORITY - 1 || rule.has_timeout() {
+            return false;
+        }
+        let matches = rule.matches.clone().with_masked(Field::InPort, 0, 0);
+        if rule.priority != CATCH_PRIORITY {
+            return matches == self.doom_rule().matches && rule.instructions.actions().next().is_none();
+        }
+        let source_bits = matches.get(Field::EthSrc).map_or(0, |(_, mask)| mask);
+        let tags = Carrier::ALL
+            .into_iter()
+            .flat_map(|carrier| (0..=u8::MAX).map_while(move |colour| self.tag(carrier, colour)));
+        let others = [
+            self.discovery_match(source_bits | self.few_source_bits()),
+            self.sentinel_match(false),
+            self.sentinel_match(true),
+        ];
+        // The notice of a rule's removal has no instructions.
+        let acts_alike =
+            rule.instructions.outputs_to(PortNo::CONTROLLER) || rule.instructions.actions().next().is_none();
+        acts_alike && others.into_iter().chain(tags).any(|ours| ours == matches)
     }
 
     /// The serial number on a sentinel probe that has come back.
@@ -182,6 +231,12 @@ impl Tags {
     /// An LLDP frame with a lifetime of zero, so that no agent remembers it.
     pub(super) fn lldp(&self, source: Source, marker: [u8; MARKER_LEN]) -> Vec<u8> {
         self.frame(LINK_LOCAL, source, ethertype::LLDP, marker)
+    }
+
+    /// The same frame, sent to its own source address. A cable carries it. A bridge has just learned that address on
+    /// the port where the frame came in, and so drops it.
+    pub(super) fn cable_check(&self, marker: [u8; MARKER_LEN]) -> Vec<u8> {
+        self.frame(self.source(Source::Discovery) as u64, Source::Discovery, ethertype::LLDP, marker)
     }
 
     /// The sentinel's probe. With a `variant`, it has a destination that no recent one had, so that the switch
@@ -222,5 +277,32 @@ impl Tags {
         self.tag(carrier, colour)?.impose(&mut header);
         header.normalise();
         Some(header)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::formats::ofctl::parse_rule;
+
+    #[test]
+    fn each_rule_of_ours_is_known_by_its_shape_and_a_controllers_is_not() {
+        let tags = Tags { dscp: vec![9, 11], ..Tags::default() };
+        let discovery = [tags.few_source_bits(), u128::MAX].map(|mask| tags.discovery_match(mask));
+        let catches = Carrier::ALL.into_iter().filter_map(|carrier| tags.tag(carrier, 1)).chain(discovery);
+        let others = [tags.sentinel_rule(false, 3), tags.sentinel_rule(true, 3), tags.doom_rule()];
+        for rule in catches.map(catch_rule).chain(others) {
+            let gated = Rule { matches: rule.matches.clone().with(Field::InPort, 2u8), ..rule.clone() };
+            assert!(tags.has_our_shape(&rule) && tags.has_our_shape(&gated), "{rule:?}");
+        }
+        for theirs in
+            ["dl_type=0x88cc", "dl_type=0x88cc,dl_dst=01:80:c2:00:00:0e", "ip,nw_src=10.0.0.1", "in_port=2"]
+        {
+            assert!(
+                !tags.has_our_shape(
+                    &parse_rule(&format!("priority=65535,{theirs},actions=CONTROLLER")).unwrap()
+                )
+            );
+        }
     }
 }

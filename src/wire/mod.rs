@@ -5,11 +5,15 @@
 //! kept as bytes, so that it can be written back as it came.
 
 mod action;
+pub(crate) mod bundle;
+pub(crate) mod counters;
 mod cursor;
+pub(crate) mod description;
 pub mod extension;
 mod frame;
 mod message;
 mod multipart;
+pub(crate) mod nicira;
 mod oxm;
 pub(crate) mod patch;
 mod session;
@@ -23,6 +27,7 @@ pub use message::Message;
 pub use multipart::{
     Aggregate, FlowStats, MULTIPART_LEN, Multipart, Reply, Request, TableStats, multipart_type,
 };
+pub(crate) use multipart::{flow_entry_len, missing_flow_bytes};
 pub use session::{AsyncConfig, ErrorMsg, Features, Hello, PortDesc, PortReason, Role, error_type};
 pub use table::{FlowModHead, FlowRemoved, RemovedReason};
 pub use traffic::{PacketIn, PacketInReason, PacketOut};

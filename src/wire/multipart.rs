@@ -20,6 +20,8 @@ pub mod multipart_type {
     pub const FLOW: u16 = 1;
     pub const AGGREGATE: u16 = 2;
     pub const TABLE: u16 = 3;
+    pub(crate) const PORT: u16 = 4;
+    pub(crate) const GROUP: u16 = 6;
     pub const GROUP_DESC: u16 = 7;
     pub const METER_CONFIG: u16 = 10;
     pub const TABLE_FEATURES: u16 = 12;
@@ -49,6 +51,21 @@ impl<'a> Multipart<'a> {
     pub fn flow_entries(self) -> Result<Vec<&'a [u8]>> {
         self.cursor().each(|from| Ok(from.sized(0, FlowStats::LEAST)?.rest()))
     }
+}
+
+/// How many bytes of its last entry a flow reply lacks. `None` if it is malformed in some other way.
+pub(crate) fn missing_flow_bytes(mut body: &[u8]) -> Option<usize> {
+    while let [high, low, ..] = *body {
+        let len = flow_entry_len([high, low])?;
+        let Some(rest) = body.get(len..) else { return Some(len - body.len()) };
+        body = rest;
+    }
+    body.is_empty().then_some(0)
+}
+
+/// The length of the entry that starts with these bytes, if one can.
+pub(crate) fn flow_entry_len(start: [u8; 2]) -> Option<usize> {
+    Some(usize::from(u16::from_be_bytes(start))).filter(|&len| len >= FlowStats::LEAST && len % 8 == 0)
 }
 
 fn write_head(out: &mut Vec<u8>, kind: u16, more: bool) {

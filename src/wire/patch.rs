@@ -56,8 +56,16 @@ pub struct AsyncReasons {
 impl AsyncReasons {
     pub fn add_to(self, config: &mut [u8]) {
         if config.len() > PORT_STATUS_MASK {
-            config[PACKET_IN_MASK] |= self.packet_in;
-            config[PORT_STATUS_MASK] |= self.port_status;
+            self.add_at(config, [Some(PACKET_IN_MASK), Some(PORT_STATUS_MASK)]);
+        }
+    }
+
+    /// The same for a message that has the lowest bytes of the two masks elsewhere, if at all.
+    pub fn add_at(self, message: &mut [u8], places: [Option<usize>; 2]) {
+        for (place, reasons) in places.into_iter().zip([self.packet_in, self.port_status]) {
+            if let Some(mask) = place.and_then(|place| message.get_mut(place)) {
+                *mask |= reasons;
+            }
         }
     }
 
@@ -80,9 +88,9 @@ pub fn discount_rules(reply: &mut [u8], table: TableId, rules: u32) {
 }
 
 /// A multipart message like `part`, with only some of its own entries.
-pub fn with_entries<'a>(part: Frame<'_>, entries: impl Iterator<Item = &'a [u8]>) -> Vec<u8> {
+pub fn with_entries(part: Frame<'_>, entries: &[u8]) -> Vec<u8> {
     let mut message = part.bytes()[..MULTIPART_LEN.min(part.bytes().len())].to_vec();
-    entries.for_each(|entry| message.extend_from_slice(entry));
+    message.extend_from_slice(entries);
     let length = message.len() as u16;
     message[LENGTH].copy_from_slice(&length.to_be_bytes());
     message

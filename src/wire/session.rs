@@ -77,6 +77,13 @@ impl ErrorMsg {
     /// The type and code with which it refuses a rule that it has no room for.
     pub(crate) const TABLE_FULL: (u16, u16) = (error_type::FLOW_MOD_FAILED, 1);
 
+    /// Whether it says that the packet buffer which a request named is gone.
+    pub(crate) fn is_about_buffer(&self) -> bool {
+        const EMPTY: u16 = 7;
+        const UNKNOWN: u16 = 8;
+        matches!((self.kind, self.code), (error_type::BAD_REQUEST, EMPTY | UNKNOWN))
+    }
+
     /// An error that quotes the start of the request.
     pub fn about(request: &[u8], kind: u16, code: u16) -> Self {
         ErrorMsg { kind, code, data: request[..request.len().min(64)].to_vec() }

@@ -278,3 +278,17 @@ fn a_lost_rule_whose_loss_only_adds_a_late_copy_is_missing() {
     bed.inject(0, Lose(rules[0].clone()), Hidden);
     bed.expect_fault(0, FaultKind::Missing, &rules[0]);
 }
+
+#[test]
+fn a_fault_stays_open_when_a_newer_rule_takes_the_probe_that_showed_it() {
+    let ([_, middle, _], mut bed) = (nested(), watching(&nested(), false));
+    bed.inject(0, Rewire(middle.clone(), doing("mod_nw_tos:8,output:3")), Hidden);
+    bed.expect_fault(0, FaultKind::Action, &middle);
+    // These act as the faulty rule should, and take all of its packets but those to one address.
+    let newer = (0..16).filter(|&host| host != 1 && host != 9);
+    let newer: Vec<_> =
+        newer.map(|host| rule(&format!("priority=25,ip,nw_dst=10.9.0.{host},actions=output:3"))).collect();
+    bed.install(0, &newer);
+    bed.run(secs(5));
+    assert_eq!((bed.faults().len(), bed.cleared()), (1, 0), "{}", bed.log());
+}

@@ -26,6 +26,7 @@ pub fn able() -> Abilities {
         reports_liveness: Some(true),
         splits_listings: Some(true),
         listings: Listings::Whole,
+        rules_a_piece: Some(400),
         listing_time: Some(Duration::from_millis(1500)),
         packet_in_format: PacketInFormat::Standard,
         hears_packet_ins: Some(true),

@@ -72,7 +72,7 @@ fn of_tables(known: &Abilities) -> Vec<Option<Finding>> {
             known.keeps_cookies,
             "Keeps cookies.",
             "Keeps no cookies.",
-            "Catch rules are known only by their match and priority. Do not delete them by cookie.",
+            "Catch rules are known by their match and priority, and a request that names a cookie has the tables read afresh.",
         ),
         known.lag.map(|lag| plain(format!("Forwards by a change {} after it answers.", span(lag)))),
         known.installs_without_buffer.map(|installs| match installs {
@@ -133,7 +133,6 @@ fn of_listings(known: &Abilities) -> Vec<Option<Finding>> {
 }
 
 fn of_link(link: &LinkAbilities) -> impl Iterator<Item = Finding> {
-    const ONE_WAY: &str = "No probe comes in by it.";
     let name =
         format!("The link from port {} to switch {} port {}", link.port, link.peer.dpid, link.peer.port);
     let is_ordinary = !link.adds_metadata && !link.filters_frames;
@@ -148,9 +147,11 @@ fn of_link(link: &LinkAbilities) -> impl Iterator<Item = Finding> {
             "No probe crosses it.",
         )),
     };
-    let metadata =
-        link.adds_metadata.then(|| limiting(format!("{name} adds a tunnel id or other metadata."), ONE_WAY));
-    let filter =
-        link.filters_frames.then(|| limiting(format!("{name} drops or changes some frames."), ONE_WAY));
+    let metadata = link
+        .adds_metadata
+        .then(|| limiting(format!("{name} adds a tunnel id or other metadata."), "No probe comes in by it."));
+    let filter = link.filters_frames.then(|| {
+        limiting(format!("{name} drops or changes some frames."), "No probe crosses it in that direction.")
+    });
     [medium, metadata, filter].into_iter().flatten()
 }

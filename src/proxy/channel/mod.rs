@@ -8,15 +8,20 @@
 //! | `fences` | How far the switch has got, as shown by its replies to barriers. |
 //! | `barriers` | The controller's barriers whose replies are held. |
 //! | `held` | The controller's messages that wait behind those. |
+//! | `bundles` | The messages in bundles that have yet to be committed. |
+//! | `overflow` | The place in a listing that is longer than its message says. |
 
 mod barriers;
+mod bundles;
 mod fences;
 mod held;
+mod overflow;
 mod phase;
 mod session;
 mod xid;
 
 pub use barriers::{Barrier, Fate, Standing};
+pub use overflow::Overflow;
 pub use phase::{Phase, Side};
 pub use session::Session;
 pub use xid::{Own, Purpose, Sent, XidPosition};
@@ -27,6 +32,7 @@ use super::time::Time;
 use crate::model::{Dpid, Xid};
 use crate::wire::{Frame, Message, set_xid};
 use barriers::Barriers;
+use bundles::Bundles;
 use fences::Fences;
 use held::Held;
 use xid::Xids;
@@ -49,6 +55,8 @@ pub struct Channel {
     fences: Fences,
     barriers: Barriers,
     held: Held,
+    bundles: Bundles,
+    overflow: Option<Overflow>,
 }
 
 impl Channel {
@@ -63,6 +71,8 @@ impl Channel {
             fences: Fences::new(now),
             barriers: Barriers::default(),
             held: Held::default(),
+            bundles: Bundles::default(),
+            overflow: None,
         }
     }
 
@@ -105,6 +115,16 @@ impl Channel {
 
     pub fn held(&mut self) -> &mut Held {
         &mut self.held
+    }
+
+    pub fn bundles(&mut self) -> &mut Bundles {
+        &mut self.bundles
+    }
+
+    /// Set while the switch's next bytes may be more of a listing, and not a message.
+    #[inline]
+    pub fn overflow(&mut self) -> &mut Option<Overflow> {
+        &mut self.overflow
     }
 
     pub fn partial(&mut self, from: Side) -> &mut Vec<u8> {

@@ -1,7 +1,17 @@
 //! What a switch and its controller have agreed on one connection.
 
+use crate::proxy::abilities::PacketInFormat;
 use crate::proxy::time::Time;
+use crate::wire::nicira::Setting;
 use crate::wire::{AsyncConfig, Features, PacketInReason, PortReason, Role};
+
+/// What the controller has asked to be sent.
+#[derive(Clone, Copy, Default)]
+struct Wishes {
+    config: AsyncConfig,
+    format: PacketInFormat,
+    controller_id: u16,
+}
 
 pub struct Session {
     features: Option<Features>,
@@ -10,8 +20,9 @@ pub struct Session {
     role: Role,
     /// Whether a role request is unanswered, so that `role` may be out of date.
     is_role_changing: bool,
-    /// The asynchronous configuration that the controller last asked for.
-    wanted: AsyncConfig,
+    wishes: Wishes,
+    /// What they were before the Nicira requests, which a switch may not know.
+    standard_wishes: Wishes,
     has_cut_packet_in: bool,
 }
 
@@ -22,7 +33,8 @@ impl Default for Session {
             asked: None,
             role: Role::EQUAL,
             is_role_changing: false,
-            wanted: AsyncConfig::default(),
+            wishes: Wishes::default(),
+            standard_wishes: Wishes::default(),
             has_cut_packet_in: false,
         }
     }
@@ -81,11 +93,36 @@ impl Session {
     }
 
     pub fn wanted(&self) -> &AsyncConfig {
-        &self.wanted
+        &self.wishes.config
     }
 
     pub fn set_wanted(&mut self, wanted: AsyncConfig) {
-        self.wanted = wanted;
+        (self.wishes.config, self.standard_wishes.config) = (wanted, wanted);
+    }
+
+    pub fn apply(&mut self, setting: Setting) {
+        match setting {
+            Setting::Format(0) => self.wishes.format = PacketInFormat::Standard,
+            Setting::Format(1) => self.wishes.format = PacketInFormat::Nicira,
+            Setting::Format(2) => self.wishes.format = PacketInFormat::Nicira2,
+            Setting::Format(_) => {}
+            Setting::ControllerId(id) => self.wishes.controller_id = id,
+            Setting::Async { config, .. } => self.wishes.config = config,
+        }
+    }
+
+    /// The switch has answered a Nicira request with an error, so it is taken to know none.
+    pub fn undo_settings(&mut self) {
+        self.wishes = self.standard_wishes;
+    }
+
+    pub fn packet_in_format(&self) -> PacketInFormat {
+        self.wishes.format
+    }
+
+    /// Whether the PacketIns of our rules come this way.
+    pub fn hears_packet_ins(&self) -> bool {
+        self.wishes.controller_id == 0
     }
 
     /// Whether the controller would have got this PacketIn without us. We add only those of output actions to what
@@ -94,19 +131,19 @@ impl Session {
     pub fn wants_packet_in(&self, reason: PacketInReason) -> bool {
         reason != PacketInReason::ACTION
             || self.role == Role::SLAVE
-            || self.wanted.wants_packet_in(self.role, reason)
+            || self.wishes.config.wants_packet_in(self.role, reason)
     }
 
     /// The same for a PortStatus, of which we add the three standard kinds.
     pub fn wants_port_status(&self, reason: PortReason) -> bool {
         self.role == Role::SLAVE
             || reason.0 > PortReason::MODIFY.0
-            || AsyncConfig::wants(self.wanted.port_status, self.role, reason.0)
+            || AsyncConfig::wants(self.wishes.config.port_status, self.role, reason.0)
     }
 
     /// Whether the switch sends the PacketIns of table-miss rules.
     pub fn reports_table_misses(&self) -> bool {
-        self.wanted.wants_packet_in(self.role, PacketInReason::NO_MATCH)
+        self.wishes.config.wants_packet_in(self.role, PacketInReason::NO_MATCH)
     }
 
     pub fn note_cut_packet_in(&mut self) {

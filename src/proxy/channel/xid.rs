@@ -52,11 +52,24 @@ pub enum Own {
     Mend,
     /// The last message before closing.
     Farewell,
+    /// A request for the switch's description.
+    Survey,
+    /// A question about the room in table 0, or a second try of a rule that found none.
+    Room,
 }
 
 impl Own {
-    const ALL: [Own; 7] =
-        [Own::Fence, Own::Identify, Own::Probe, Own::Catch, Own::Read, Own::Mend, Own::Farewell];
+    const ALL: [Own; 9] = [
+        Own::Fence,
+        Own::Identify,
+        Own::Probe,
+        Own::Catch,
+        Own::Read,
+        Own::Mend,
+        Own::Farewell,
+        Own::Survey,
+        Own::Room,
+    ];
 
     pub fn of(xid: Xid) -> Option<Own> {
         Self::ALL.get((xid.0.checked_sub(OURS)? >> OWN_BITS) as usize).copied()
@@ -78,6 +91,14 @@ pub enum Purpose {
     Answered,
     /// An aggregate request, sent on as a flow request so that our rules can be left out of the sum.
     Aggregate,
+    /// An aggregate request for all rules, sent on as it is to a switch that cannot list them all at once.
+    Total,
+    /// A Nicira request that changes what the connection is sent.
+    Setting,
+    /// A message for the bundle with this id.
+    Bundled(u32),
+    /// The commit of a bundle whose changes have gone into the shadow.
+    Commit,
     /// A request for the asynchronous configuration, with the bits that we had added to it by then.
     GetAsync(AsyncReasons),
 }

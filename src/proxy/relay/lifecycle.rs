@@ -8,11 +8,9 @@ use crate::proxy::io::{Io, Timer};
 use crate::proxy::settings::Settings;
 use crate::proxy::switches::Switches;
 use crate::proxy::time::{Time, ms};
-use crate::proxy::topology::remove_all_ours;
+use crate::proxy::topology::{DRAIN, remove_leftovers};
 use crate::wire::{Frame, Hello, Message, VERSION};
 
-/// How long probes in flight get to land before the rules that catch them are removed.
-const DRAIN: Time = ms(25);
 /// How long a switch gets to say that our rules are gone.
 const FAREWELL: Time = ms(500);
 
@@ -76,6 +74,9 @@ pub fn close(
             switches.tell(dpid, io, |verifier, env, out| verifier.finish_postponed_drops(env, out));
         }
     }
+    if let Some(dpid) = dpid.filter(|&dpid| !switch_is_there && io.active(dpid) == Some(id)) {
+        switches.consult(dpid, io, |verifier, env, out| verifier.switch_hung_up(env, out));
+    }
     switches.detach(id, io);
     let is_last = dpid.is_some_and(|dpid| io.active(dpid).is_none() || io.is_stopping());
     let tidies = switch_is_there && may_write && is_last && !settings.observe_only;
@@ -120,8 +121,10 @@ pub fn tend(id: ChannelId, settings: &Settings, switches: &mut Switches, io: &mu
                 return channel.set_phase(Phase::Closing);
             }
             channel.set_phase(Phase::Leaving { until: now + FAREWELL });
-            channel.send_own(Own::Probe, &remove_all_ours());
-            channel.send_own(Own::Farewell, &Message::BarrierRequest);
+            remove_leftovers(id, io);
+            io.channel_mut(id)
+                .into_iter()
+                .for_each(|channel| _ = channel.send_own(Own::Farewell, &Message::BarrierRequest));
             io.wake_later(timer, now + FAREWELL);
         }
         Phase::Foreign | Phase::Closing => {}

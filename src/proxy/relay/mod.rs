@@ -8,14 +8,17 @@
 //! | `stream` | Divides each side's bytes into messages. |
 //! | `lifecycle` | The hellos, a channel's timer, and closing. |
 //! | `requests`, `responses` | Messages from the controller, and from the switch. |
-//! | `barrier`, `packets`, `hide` | Held barriers. PacketIns and PacketOuts. Keeping our rules out of sight. |
+//! | `changes`, `statistics` | Requests that change the tables, bundles included. Counters without our packets. |
+//! | `barrier`, `packets`, `hide` | Held barriers. PacketIns and PacketOuts. Keeping our settings out of sight. |
 
 mod barrier;
+mod changes;
 mod hide;
 mod lifecycle;
 mod packets;
 mod requests;
 mod responses;
+mod statistics;
 mod stream;
 
 pub use lifecycle::{close, tend};

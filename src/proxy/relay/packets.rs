@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 
+use crate::model::{Field, TableId};
 use crate::packet;
 use crate::proxy::channel::{Channel, Session, Side};
 use crate::proxy::ids::{ChannelId, End};
@@ -40,14 +41,13 @@ impl<'a> Peeked<'a> {
     fn is_theirs_if_unmarked(&self, session: &Session) -> bool {
         self.cookie != COOKIE && !self.is_cut_short && session.wants_packet_in(self.reason)
     }
+}
 
-    /// Whether a rule of ours sent it, if the switch says.
-    fn is_caught(&self) -> Option<bool> {
-        match self.cookie {
-            NO_COOKIE if self.reason == PacketInReason::ACTION => None,
-            cookie => Some(cookie == COOKIE),
-        }
-    }
+/// Whether a rule of ours sent a PacketIn, if the switch says.
+fn is_caught(packet: &PacketIn, loses_cookies: bool) -> Option<bool> {
+    let may_be = packet.reason == PacketInReason::ACTION
+        && (packet.cookie == NO_COOKIE || loses_cookies && packet.table == TableId(0));
+    (!may_be).then_some(packet.cookie == COOKIE)
 }
 
 fn run_of(kind: Kind, stream: &[u8]) -> impl Iterator<Item = Frame<'_>> {
@@ -90,8 +90,13 @@ pub fn packet_ins(
         Some(peeked) if peeked.is_theirs_if_unmarked(session) && !markers.resembles(peeked.packet) => {
             length += plainly_theirs(&stream[length..], session, markers);
         }
-        Some(peeked) if !is_theirs(id, first, &peeked, switches, io) => return length,
-        _ => {}
+        _ => {
+            if let Ok(Message::PacketIn(packet)) = Message::decode(first)
+                && !is_theirs(id, &packet, switches, io)
+            {
+                return length;
+            }
+        }
     }
     if let Some(channel) = io.channel_mut(id) {
         channel.output(Side::Controller).extend_from_slice(&stream[..length]);
@@ -100,29 +105,36 @@ pub fn packet_ins(
 }
 
 /// Looks closely at a PacketIn, and returns whether the controller is to get it. One of ours goes to its owner.
-fn is_theirs(
-    id: ChannelId,
-    frame: Frame<'_>,
-    peeked: &Peeked<'_>,
-    switches: &mut Switches,
-    io: &mut Io,
-) -> bool {
+pub fn is_theirs(id: ChannelId, packet: &PacketIn, switches: &mut Switches, io: &mut Io) -> bool {
     let Some(session) = io.channel_quietly(id).map(Channel::session_mut) else { return true };
-    if peeked.is_cut_short {
+    if usize::from(packet.total_len) > packet.data.len() {
         session.note_cut_packet_in();
     }
-    let is_wanted = session.wants_packet_in(peeked.reason) && peeked.cookie != COOKIE;
-    let Some((header, _)) = packet::parse(peeked.packet) else { return is_wanted };
-    let Some(marker) = io.markers.find(peeked.packet) else {
+    let is_wanted = session.wants_packet_in(packet.reason) && packet.cookie != COOKIE;
+    let Some((header, _)) = packet::parse(&packet.data) else { return is_wanted };
+    let at = switches.shadowed_dpid(id, io).zip(packet.in_port()).map(|(dpid, port)| End { dpid, port });
+    let Some(marker) = io.markers.find(&packet.data) else {
         // A probe that was cut short, or that an earlier process sent, can only be known by its tag.
-        return is_wanted && !switches.topology().is_tagged(&header);
+        let is_ours = switches.topology().is_tagged(&header);
+        // Every connection may get the PacketIn, and the frame is to be given back once.
+        if let Some(at) =
+            at.filter(|at| packet.cookie == COOKIE && !is_ours && io.active(at.dpid) == Some(id))
+        {
+            switches
+                .tell_topology(at.dpid, io, |topology, io| topology.readmit(at, &header, &packet.data, io));
+        }
+        return is_wanted && !is_ours;
     };
-    if let (Some(dpid), Ok(Message::PacketIn(packet))) =
-        (switches.shadowed_dpid(id, io), Message::decode(frame))
-        && let Some(port) = packet.in_port()
-    {
-        switches.arrival(Arrival { at: End { dpid, port }, marker, header, caught: peeked.is_caught() }, io);
+    let Some(at) = at else { return false };
+    // Only our own rule stamps the sentinel's probe, so that shows whether the switch names cookies.
+    if switches.topology().is_stamped(&header) && packet.cookie != NO_COOKIE {
+        io.memories.learn(at.dpid, |known| known.note_cookie(packet.cookie == COOKIE));
     }
+    let caught = is_caught(packet, io.memories.abilities(at.dpid).loses_cookies());
+    let has_metadata = [Field::TunnelId, Field::Metadata]
+        .into_iter()
+        .any(|field| packet.context.exact(field).is_some_and(|value| value != 0));
+    switches.arrival(Arrival { at, marker, header, caught, has_metadata, size: packet.total_len.into() }, io);
     false
 }
 
@@ -162,7 +174,8 @@ pub fn pass_in_place(
     io: &mut Io,
 ) -> Range<usize> {
     let Some((channel, markers)) = io.channel_and_markers(id) else { return start..start };
-    let waits = from == Side::Controller && channel.must_wait(settings);
+    let waits =
+        if from == Side::Controller { channel.must_wait(settings) } else { channel.overflow().is_some() };
     let is_clear = !waits && channel.phase().is_relaying() && channel.output(from.other()).is_empty();
     let partial = channel.partial(from);
     let Some(first) = start.checked_sub(partial.len()).filter(|_| is_clear) else { return start..start };
@@ -178,7 +191,7 @@ pub fn pass_in_place(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Match, TableId, Xid};
+    use crate::model::{Match, Xid};
     use crate::proxy::marker::{Marker, Owner};
 
     fn packet_in(cookie: u64, data: &[u8], total_len: u16) -> Vec<u8> {

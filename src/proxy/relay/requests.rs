@@ -1,16 +1,15 @@
 //! Messages from the controller to the switch.
 
-use super::{barrier, hide};
-use crate::model::Dpid;
+use super::{barrier, changes, hide, statistics};
 use crate::proxy::channel::{Channel, Purpose, Side};
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::{Io, Timer};
 use crate::proxy::settings::Settings;
 use crate::proxy::switches::Switches;
 use crate::proxy::time::{Time, ms};
-use crate::proxy::verify::{Origin, Passing};
-use crate::wire::extension::{BUNDLE_ADD, NICIRA, NICIRA_ROLE, ONF};
-use crate::wire::{Frame, Kind, VERSION, patch};
+use crate::proxy::verify::Passing;
+use crate::wire::extension::{NICIRA, NICIRA_ROLE};
+use crate::wire::{Frame, Kind, VERSION, bundle, nicira};
 
 /// How long the controller gets to ask a switch who it is before we do, and how long a change waits for the answer.
 pub const IDENTIFY: Time = ms(1000);
@@ -77,15 +76,30 @@ fn pass(
             _ if settings.observe_only || !may_wait => None,
             None if channel.phase().is_relaying() => Some(channel.identify(now) + IDENTIFY),
             None => Some(now + settings.limits.handshake),
-            Some(dpid) => switches.hold_for_probes(dpid, &request, io),
+            Some(dpid) => changes::wait(id, dpid, &request, switches, io),
         };
         if let Some(until) = wait.filter(|&until| until > now) {
             io.wake_later(Timer::Channel(id), until);
             return false;
         }
-        pass_change(id, dpid, request, settings, switches, io);
+        match dpid {
+            Some(dpid) if switches.is_shadowed(dpid, id) => changes::pass(id, dpid, request, switches, io),
+            _ => {
+                dpid.into_iter()
+                    .for_each(|dpid| switches.tell(dpid, io, |verifier, _, _| verifier.lose_track()));
+                io.channel_mut(id).into_iter().for_each(|channel| pass_plain(channel, frame, settings, now));
+            }
+        }
     } else if frame.kind() == Kind::BARRIER_REQUEST {
         barrier::pass(id, frame, settings, switches, io);
+    } else if frame.kind() == Kind::MULTIPART_REQUEST && !settings.observe_only {
+        statistics::pass_request(id, frame, io);
+    } else if let Some(setting) =
+        nicira::setting(frame, *channel.session().wanted()).filter(|_| !settings.observe_only)
+    {
+        hide::pass_setting(channel, frame, setting);
+        channel.await_last_request();
+        dpid.into_iter().for_each(|dpid| switches.choose_active(dpid, io));
     } else {
         pass_plain(channel, frame, settings, now);
         // Switches do not report a change to a port to the connection that made it.
@@ -96,55 +110,16 @@ fn pass(
     true
 }
 
-/// Passes on a request that may change the tables, and tells the switch's verifier.
-fn pass_change(
-    id: ChannelId,
-    dpid: Option<Dpid>,
-    request: Passing<'_>,
-    settings: &Settings,
-    switches: &mut Switches,
-    io: &mut Io,
-) {
-    let now = io.now();
-    let Some(dpid) = dpid.filter(|&dpid| switches.is_shadowed(dpid, id)) else {
-        if let Some(dpid) = dpid {
-            switches.tell(dpid, io, |verifier, _, _| verifier.lose_track());
-        }
-        if let Some(channel) = io.channel_mut(id) {
-            pass_plain(channel, request.frame(), settings, now);
-        }
-        return;
-    };
-    let xid = request.frame().xid();
-    let stand_in = switches.prepare(dpid, &request, io).map(|message| message.to_bytes(xid));
-    let request =
-        stand_in.as_deref().and_then(|bytes| Passing::new(Frame::all(bytes).next()?)).unwrap_or(request);
-    let seq = io.serials.seq();
-    let Some(channel) = io.channel_mut(id) else { return };
-    // No answer is awaited yet. The verifier says so later if no probe can show that the change succeeded.
-    channel.forward_request(request.frame(), Purpose::Change(seq));
-    channel.note_change(seq, now);
-    let origin = Origin { seq, channel: id, relayed: Some((xid, channel.xids().position())), sent: now };
-    switches.submit(dpid, origin, request, io);
-}
-
 /// Passes on a request that verification does not follow.
 #[inline]
 fn pass_plain(channel: &mut Channel, frame: Frame<'_>, settings: &Settings, now: Time) {
-    match (frame.kind(), frame.experimenter()) {
-        (Kind::MULTIPART_REQUEST, _) if !settings.observe_only => {
-            hide::pass_multipart_request(channel, frame)
-        }
+    match (frame.kind(), bundle::step(frame)) {
         (Kind::SET_ASYNC, _) if !settings.observe_only => hide::pass_set_async(channel, frame),
         (Kind::GET_ASYNC_REQUEST, _) => hide::pass_get_async(channel, frame),
-        kind => {
-            let (xid, copy) = channel.forward_request(frame, Purpose::Plain);
-            match kind {
-                // The switch insists that a bundled message has the xid of its wrapper.
-                (_, Some((ONF, BUNDLE_ADD))) => {
-                    patch::replace_bundled_xid(copy, frame.xid(), xid);
-                    channel.xids().note_bundle();
-                }
+        (_, Some((bundle, step))) => changes::pass_bundle_step(channel, frame, bundle, step),
+        (kind, None) => {
+            channel.forward_request(frame, Purpose::Plain);
+            match (kind, frame.experimenter()) {
                 (Kind::FEATURES_REQUEST, _) => _ = channel.session_mut().note_asked(now),
                 (Kind::ROLE_REQUEST, _) | (_, Some((NICIRA, NICIRA_ROLE))) => {
                     channel.session_mut().note_role_request()

@@ -1,20 +1,24 @@
-//! Messages from the switch to the controller, other than PacketIns.
+//! Messages from the switch to the controller, other than standard PacketIns.
 
-use super::{barrier, hide};
-use crate::proxy::channel::{Own, Phase, Purpose, Sent, Side};
+use super::{barrier, hide, packets, statistics};
+use crate::model::Dpid;
+use crate::proxy::channel::{Overflow, Own, Phase, Purpose, Sent, Side};
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::{Io, Timer};
+use crate::proxy::survey;
 use crate::proxy::switches::Switches;
 use crate::proxy::tags::COOKIE;
-use crate::wire::{ErrorMsg, Frame, Kind, Message, Role, VERSION, extension};
+use crate::proxy::verify::Refusal;
+use crate::wire::{ErrorMsg, Frame, Kind, Message, Role, VERSION, extension, nicira};
 
 pub fn take(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mut Io) {
-    let passes_as_it_is = match frame.kind() {
+    let passes_as_it_is = match (frame.kind(), nicira::packet_in(frame)) {
         _ if frame.version() != VERSION => true,
-        Kind::PORT_STATUS | Kind::FLOW_REMOVED => take_notice(id, frame, switches, io),
-        Kind::ECHO_REQUEST => true,
-        // Some controllers have their PacketIns sent in an experimenter's format.
-        Kind::EXPERIMENTER if io.markers.find(frame.body()).is_some() => false,
+        (Kind::PORT_STATUS | Kind::FLOW_REMOVED, _) => take_notice(id, frame, switches, io),
+        (Kind::ECHO_REQUEST, _) => true,
+        (_, Some(packet)) => packets::is_theirs(id, &packet, switches, io),
+        // Other vendors have their own formats of PacketIn too.
+        (Kind::EXPERIMENTER, _) if io.markers.find(frame.body()).is_some() => false,
         _ => !take_answer(id, frame, switches, io),
     };
     if passes_as_it_is && let Some(channel) = io.channel_mut(id) {
@@ -22,7 +26,7 @@ pub fn take(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mut I
     }
 }
 
-/// Takes note of a port's change or a rule's removal, and returns whether the controller wants it.
+/// Takes note of a port's change or a rule's removal, and returns whether it is to be passed on as it is.
 fn take_notice(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mut Io) -> bool {
     let dpid = switches.shadowed_dpid(id, io);
     match Message::decode(frame) {
@@ -32,12 +36,18 @@ fn take_notice(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mu
             }
             io.channel(id).is_none_or(|channel| channel.session().wants_port_status(reason))
         }
-        Ok(Message::FlowRemoved(removed)) if removed.rule.cookie == COOKIE => false,
         Ok(Message::FlowRemoved(removed)) => {
-            if let Some(dpid) = dpid {
-                switches.tell(dpid, io, |verifier, env, out| verifier.flow_removed(&removed, env, out));
+            // Some switches report every removal, whether or not the rule asked for that.
+            let is_ours = |dpid| {
+                switches.topology().is_ours(dpid, &removed.rule, io.memories.abilities(dpid).keeps_cookies)
+            };
+            if removed.rule.cookie != COOKIE && !dpid.is_some_and(is_ours) {
+                statistics::pass_flow_removed(id, frame, &removed, switches, io);
+                dpid.into_iter().for_each(|dpid| {
+                    switches.tell(dpid, io, |verifier, env, out| verifier.flow_removed(&removed, env, out))
+                });
             }
-            true
+            false
         }
         _ => true,
     }
@@ -53,43 +63,86 @@ fn take_answer(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mu
     }
     // Even what answers nothing may say something: Open vSwitch tells a master unasked that it has been demoted.
     learn(id, frame, switches, io);
-    match (own, sent, switches.shadowed_dpid(id, io)) {
-        (None, None, _) => return false,
-        (Some(Own::Farewell), ..) => {
+    if own == Some(Own::Read) {
+        watch_for_overflow(id, frame, io);
+    }
+    match (own, switches.shadowed_dpid(id, io)) {
+        (None, _) => return sent.is_some(),
+        (Some(Own::Farewell), _) => {
             io.channel_mut(id).into_iter().for_each(|channel| channel.set_phase(Phase::Closing))
         }
-        (Some(Own::Catch), _, Some(dpid)) => {
-            switches.tell_topology(dpid, io, |topology, io| topology.catch_answer(dpid, frame, io));
-        }
-        (Some(Own::Read), _, Some(dpid)) => {
-            switches.tell(dpid, io, |verifier, env, out| verifier.read_answer(frame, env, out));
-        }
-        (_, Some(Sent { purpose: Purpose::Change(seq), .. }), Some(dpid)) => {
-            if let Ok(Message::Error(error)) = Message::decode(frame) {
-                switches.tell(dpid, io, |verifier, env, out| verifier.refuse(seq, &error, env, out));
-            }
-        }
-        _ => {}
+        (Some(own), Some(dpid)) => take_own_answer(own, dpid, frame, switches, io),
+        (Some(_), None) => {}
     }
     true
 }
 
+fn watch_for_overflow(id: ChannelId, frame: Frame<'_>, io: &mut Io) {
+    let dpid = io.channel(id).and_then(|channel| channel.dpid());
+    let splits = dpid.is_some_and(|dpid| io.memories.abilities(dpid).splits_listings == Some(true));
+    if let Some(channel) = io.channel_quietly(id).filter(|_| !splits && frame.kind() == Kind::MULTIPART_REPLY)
+    {
+        *channel.overflow() = Overflow::after(frame);
+    }
+}
+
+fn take_own_answer(own: Own, dpid: Dpid, frame: Frame<'_>, switches: &mut Switches, io: &mut Io) {
+    match own {
+        Own::Catch => switches.tell_topology(dpid, io, |topology, io| topology.catch_answer(dpid, frame, io)),
+        Own::Read => switches.tell(dpid, io, |verifier, env, out| verifier.read_answer(frame, env, out)),
+        Own::Room => switches.tell(dpid, io, |verifier, env, out| verifier.room_answer(frame, env, out)),
+        Own::Survey => survey::take_answer(dpid, frame, io),
+        Own::Fence | Own::Identify | Own::Probe | Own::Mend | Own::Farewell => {}
+    }
+}
+
 /// Passes on the answer to one of the controller's requests, as it would have been without us.
-fn pass_answer(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &Switches, io: &mut Io) {
-    let ours = switches.shadowed_dpid(id, io).map_or(0, |dpid| switches.topology().rules_installed(dpid));
+fn pass_answer(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switches, io: &mut Io) {
     let Some(channel) = io.channel_mut(id) else { return };
     match frame.kind() {
         _ if sent.purpose == Purpose::Answered => {}
-        Kind::ERROR => {
-            channel.barriers().cancel(frame.xid());
-            hide::pass_error(channel, frame, sent);
-            io.wake_now(Timer::Channel(id));
-        }
+        Kind::ERROR => pass_error(id, frame, sent, switches, io),
         Kind::BARRIER_REPLY if channel.barriers().keep_reply(frame) => {}
-        Kind::MULTIPART_REPLY => hide::pass_multipart_reply(channel, frame, sent, ours),
+        Kind::MULTIPART_REPLY => statistics::pass_reply(id, frame, sent, switches, io),
         Kind::GET_ASYNC_REPLY => hide::pass_async_reply(channel, frame, sent),
         _ => _ = channel.forward(Side::Controller, frame.bytes(), sent.original),
     }
+}
+
+/// Passes on an error, unless it is for want of room that our own rules take up.
+fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switches, io: &mut Io) {
+    let (restored, dpid) = (hide::restored_error(frame, sent), switches.shadowed_dpid(id, io));
+    let error = match Frame::all(&restored).next().map(Message::decode) {
+        Some(Ok(Message::Error(error))) => Some(error),
+        _ => None,
+    };
+    let Some(channel) = io.channel_mut(id) else { return };
+    channel.barriers().cancel(frame.xid());
+    channel.xids().take_sum(frame.xid());
+    match (sent.purpose, dpid.zip(error)) {
+        (Purpose::Change(seq), Some((dpid, error))) => {
+            let refusal = Refusal { seq, channel: id, xid: sent.original, error };
+            io.wake_now(Timer::Switch(dpid));
+            if switches.consult(dpid, io, |verifier, env, out| verifier.refuse(refusal, env, out))
+                == Some(false)
+            {
+                return;
+            }
+        }
+        (Purpose::Bundled(bundle), _) if channel.bundles().is_open(bundle) => channel.bundles().lose(bundle),
+        (Purpose::Bundled(_) | Purpose::Commit, Some((dpid, error))) => {
+            switches.tell(dpid, io, |verifier, env, out| verifier.refuse_bundle(&error, env, out))
+        }
+        (Purpose::Setting, _) => {
+            channel.session_mut().undo_settings();
+            dpid.into_iter().for_each(|dpid| switches.choose_active(dpid, io));
+        }
+        _ => {}
+    }
+    io.channel_mut(id)
+        .into_iter()
+        .for_each(|channel| channel.output(Side::Controller).extend_from_slice(&restored));
+    io.wake_now(Timer::Channel(id));
 }
 
 /// Takes note of what an answer says about the channel, whoever asked.

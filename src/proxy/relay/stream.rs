@@ -80,6 +80,18 @@ fn take_messages(
             },
             _ => {}
         }
+        if from == Side::Switch
+            && !rest.is_empty()
+            && let Some(overflow) = channel.overflow()
+        {
+            let skipped = overflow.skip(rest)?;
+            channel.overflow().take_if(|_| skipped.is_over);
+            if let Some(dpid) = switches.shadowed_dpid(id, io).filter(|_| skipped.is_news) {
+                switches.tell(dpid, io, |verifier, env, out| verifier.listing_overflowed(env, out));
+            }
+            rest = &rest[skipped.bytes..];
+            continue;
+        }
         let Some(frame) = Frame::first(rest).map_err(|error| error.problem)? else {
             *channel.partial(from) = rest.to_vec();
             break;

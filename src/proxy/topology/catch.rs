@@ -1,21 +1,36 @@
 //! Our own rules in one switch: installing them, keeping them there, and noticing when it refuses them.
 
+use rustc_hash::FxHashMap;
+
 use super::timing::{self, REFUSAL_PAUSE, WARM_UP_UNANSWERED};
 use crate::model::{Command, Dpid, FlowMod, Match, Rule, Xid};
+use crate::proxy::abilities::Abilities;
 use crate::proxy::channel::Own;
+use crate::proxy::ids::ChannelId;
 use crate::proxy::io::Io;
 use crate::proxy::tags::COOKIE;
 use crate::proxy::time::Time;
 use crate::wire::{ErrorMsg, Frame, Message};
 
-fn deletion(command: Command, rule: Rule) -> Message {
-    let rule = Rule { cookie: COOKIE, instructions: Default::default(), ..rule };
-    Message::FlowMod(FlowMod { cookie_mask: u64::MAX, ..FlowMod::new(command, rule) })
+/// Deletes one rule of ours, and can take no other. A switch that keeps no cookies may ignore a cookie in a request
+/// or find none that fits, so the cookie is named only where it is known to be kept.
+fn deletion(rule: &Rule, abilities: &Abilities) -> Message {
+    let rule = Rule { cookie: COOKIE, instructions: Default::default(), ..rule.clone() };
+    let cookie_mask = if abilities.keeps_cookies == Some(true) { u64::MAX } else { 0 };
+    Message::FlowMod(FlowMod { cookie_mask, ..FlowMod::new(Command::DeleteStrict, rule) })
 }
 
-/// Deletes every rule of ours, and no other.
-pub fn remove_all_ours() -> Message {
-    deletion(Command::Delete, Rule::default())
+fn delete(dpid: Dpid, rule: &Rule, io: &mut Io) -> bool {
+    io.send(dpid, Own::Catch, &deletion(rule, io.memories.abilities(dpid))).is_some()
+}
+
+/// Deletes the rules that we have left in a switch which is no longer verified.
+pub fn remove_leftovers(id: ChannelId, io: &mut Io) {
+    let Some(dpid) = io.channel(id).and_then(|channel| channel.dpid()) else { return };
+    for rule in io.memories.take_leftovers(dpid) {
+        let message = deletion(&rule, io.memories.abilities(dpid));
+        io.channel_mut(id).into_iter().for_each(|channel| _ = channel.send_own(Own::Probe, &message));
+    }
 }
 
 #[derive(Default)]
@@ -29,6 +44,8 @@ pub struct Catch {
     warming: bool,
     refused: Vec<(Match, Time)>,
     has_warned: bool,
+    /// Whether some rule has been forgotten since the last installation.
+    has_gaps: bool,
     /// When the set last changed. A list of rules asked for before then says nothing about it.
     changed: Time,
 }
@@ -56,45 +73,63 @@ impl Catch {
         !self.warming
     }
 
-    /// Makes the switch hold `wanted`. Returns when a refused rule is due to be offered again.
-    pub fn install(&mut self, dpid: Dpid, wanted: Vec<Rule>, io: &mut Io) -> Option<Time> {
+    /// When the rules have to be installed again even if the same are wanted.
+    pub fn due(&self, now: Time) -> Option<Time> {
+        if self.has_gaps { Some(now) } else { self.refused.iter().map(|&(_, until)| until).min() }
+    }
+
+    /// Makes the switch hold `wanted`, apart from what it has lately refused.
+    pub fn install(&mut self, dpid: Dpid, mut wanted: Vec<Rule>, io: &mut Io) {
         let now = io.now();
         self.refused.retain(|&(_, until)| now < until);
-        let wanted: Vec<Rule> = wanted
-            .into_iter()
-            .filter(|rule| self.refused.iter().all(|(refused, _)| *refused != rule.matches))
-            .collect();
+        wanted.retain(|rule| self.refused.iter().all(|(refused, _)| *refused != rule.matches));
+        let mut old: FxHashMap<&Match, &Rule> =
+            self.installed.iter().map(|rule| (&rule.matches, rule)).collect();
         let mut sent = false;
-        for old in self.installed.iter().filter(|old| !wanted.iter().any(|rule| rule.same_entry(old))) {
-            sent |= io.send(dpid, Own::Catch, &deletion(Command::DeleteStrict, old.clone())).is_some();
-        }
-        for rule in wanted.iter().filter(|rule| !self.installed.contains(rule)) {
-            let xid = io.send(dpid, Own::Catch, &Message::FlowMod(FlowMod::new(Command::Add, rule.clone())));
-            self.unanswered.retain(|(_, matches)| *matches != rule.matches);
-            self.unanswered.extend(xid.map(|xid| (xid, rule.matches.clone())));
+        // A rule goes in before the one that it replaces comes out, so that no frame of ours is without one.
+        for rule in &wanted {
+            let before = old.remove(&rule.matches);
+            if before != Some(rule) {
+                let xid =
+                    io.send(dpid, Own::Catch, &Message::FlowMod(FlowMod::new(Command::Add, rule.clone())));
+                self.unanswered.retain(|(_, matches)| *matches != rule.matches);
+                self.unanswered.extend(xid.map(|xid| (xid, rule.matches.clone())));
+            }
             // A new serial number in the sentinel changes nothing that probes rely on.
-            sent |= !self.has(&rule.matches);
+            sent |= before.is_none();
         }
-        self.installed = wanted;
+        for rule in self.installed.iter().filter(|rule| old.contains_key(&rule.matches)) {
+            self.unanswered.retain(|(_, matches)| *matches != rule.matches);
+            sent |= delete(dpid, rule, io);
+        }
+        (self.installed, self.has_gaps) = (wanted, false);
         if sent {
             (self.changed, self.warming) = (now, true);
             self.fence = io.send(dpid, Own::Catch, &Message::BarrierRequest);
         }
-        self.refused.iter().map(|&(_, until)| until).min()
+    }
+
+    /// Has the rules installed again, though the same are wanted.
+    pub fn note_gap(&mut self) {
+        self.has_gaps = true;
+    }
+
+    /// Has the rules that were refused offered again, since there may be room for them now.
+    pub fn forget_refusals(&mut self) {
+        self.refused.clear();
     }
 
     /// Notes that some of our rules are gone or changed. Returns whether any was.
     pub fn forget(&mut self, gone: impl Fn(&Rule) -> bool) -> bool {
         let before = self.installed.len();
         self.installed.retain(|rule| !gone(rule));
+        self.has_gaps |= self.installed.len() < before;
         self.installed.len() < before
     }
 
     /// Deletes some rules of ours. Returns whether any of them was in use.
     pub fn remove(&mut self, dpid: Dpid, rules: &[Rule], io: &mut Io) -> bool {
-        for rule in rules {
-            io.send(dpid, Own::Catch, &deletion(Command::DeleteStrict, rule.clone()));
-        }
+        rules.iter().for_each(|rule| _ = delete(dpid, rule, io));
         self.forget(|old| rules.iter().any(|rule| rule.same_entry(old)))
     }
 

@@ -1,84 +1,62 @@
 //! Finding links, and checking that they and the catch rules beyond them work.
 //!
-//! Every port sends a discovery frame now and then. Where one is seen at another switch, there is a link,
-//! and the port then also sends a specimen of each tag until each has been caught there. A link is lost
-//! only when its frames stop while both switches still return a frame that never left them, so a slow or
-//! overloaded control channel takes no link down.
+//! Every port sends a discovery frame now and then. Where one is seen at another switch, there is a link. The
+//! port then also sends a cable check, and once that has arrived, a specimen of each tag until each has been caught
+//! there. A link is lost only when its frames stop while both switches still return a frame that never left them,
+//! so a slow or overloaded control channel takes no link down.
 
+use super::medium::Trial;
+use super::port::{CABLE, Condition, PortState};
 use super::timing::{
-    CHECK_TIMEOUT, EDGE_PAUSE, FIRST_PAUSE, LINK_PAUSE, LINK_TO_SELF_TEST, LONGEST_CROSSING, MISSES_EXCUSED,
-    MISSES_TO_DISTRUST, MISSES_TO_LOSE, MISSES_TO_REFRESH, PAUSE_A_MISS, REFRESH_PAUSE, SHARED_PAUSE,
-    UNVERIFIED_PATIENCE,
+    EDGE_PAUSE, FILTER_PAUSE, LINK_PAUSE, LINK_TO_SELF_TEST, LONGEST_CROSSING, MISSES_TO_LOSE,
+    MISSES_TO_REFRESH, MOST_UNCHARGED, REFRESH_PAUSE, SHARED_PAUSE, UNVERIFIED_PATIENCE,
 };
 use super::{Arrival, Topology};
-use crate::model::{Dpid, PortNo};
+use crate::model::{Dpid, PortNo, TableId};
 use crate::packet;
+use crate::proxy::abilities::Medium;
 use crate::proxy::event::Event;
 use crate::proxy::ids::End;
 use crate::proxy::io::{Io, Timer};
-use crate::proxy::marker::{Marker, Owner, Token};
+use crate::proxy::ledger::Account;
+use crate::proxy::marker::Marker;
 use crate::proxy::tags::{Carrier, Source};
 use crate::proxy::time::Time;
 use crate::wire::{PortDesc, PortReason};
 
-/// The discovery frame's bit in a set of carriers. A frame's step is its bit, with the colour above.
-pub const DISCOVERY: u8 = 1 << 7;
-/// The steps of the frames that a switch sends straight back to us, at the near end and the far end.
-const SELF_TESTS: [u16; 2] = [3, 5];
 /// The most ports of one switch that are followed.
 const PORTS: usize = 65_536;
 
-#[derive(Default)]
-pub struct PortState {
-    pub up: bool,
-    /// Whether packets that come in here may become PacketIns.
-    pub reports: bool,
-    pub peer: Option<End>,
-    /// Whether the link has been logged as up.
-    pub announced: bool,
-    /// The frames from here that the peer has caught since anything changed.
-    pub verified: u8,
-    /// What `verified` last settled at.
-    pub proven: u8,
-    /// Since when `verified` has fallen short, unless that has been accepted.
-    unverified_since: Option<Time>,
-    /// Whether frames from here have been seen at the peer, and whether they have stopped.
-    heard: bool,
-    lost: bool,
-    /// Whether one frame from here reached two switches. Such a port is left alone until its next check.
-    shared: bool,
-    was_shared: bool,
-    misses: u8,
-    /// When it was last checked, and when it is next.
-    checked: Time,
-    due: Time,
-    pause: Time,
-    /// The tokens of the last two checks, newest first.
-    tokens: [Option<Token>; 2],
-    /// Whether the last check's discovery frame is still awaited, and which of its self-tests came back.
-    awaited: bool,
-    self_tests: Option<[bool; 2]>,
+/// One of the frames of a check, as the step of its marker names it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Part {
+    /// With whether it has been charged to a neighbour's counters.
+    Discovery {
+        is_charged: bool,
+    },
+    Cable,
+    /// With its colour, and its carrier's bit.
+    Specimen(u8, u8),
+    /// A frame that a switch sends straight back to us: 0 at the near end, and 1 at the far end.
+    SelfTest(u8),
 }
 
-impl PortState {
-    pub fn is_verified(&self) -> bool {
-        self.verified & self.proven == self.proven && self.misses < MISSES_TO_DISTRUST
+impl Part {
+    fn step(self) -> u16 {
+        u16::from_be_bytes(match self {
+            Part::Discovery { is_charged } => [is_charged.into(), 0],
+            Part::Cable => [0, CABLE],
+            Part::Specimen(colour, bit) => [colour, bit],
+            Part::SelfTest(which) => [which, u8::MAX],
+        })
     }
 
-    pub fn is_settling(&self, now: Time) -> bool {
-        self.announced && self.unverified_since.is_some_and(|since| now < since + UNVERIFIED_PATIENCE)
-    }
-
-    fn check_soon(&mut self, now: Time) {
-        (self.due, self.pause, self.awaited) = (now, FIRST_PAUSE, false);
-    }
-
-    /// Stops relying on the catch rules beyond this port until they have been checked again.
-    pub fn recheck(&mut self, now: Time) {
-        if self.peer.is_some() {
-            self.verified = 0;
-            self.unverified_since.get_or_insert(now);
-            self.check_soon(now);
+    fn of(step: u16) -> Part {
+        match step.to_be_bytes() {
+            [is_charged, 0] => Part::Discovery { is_charged: is_charged != 0 },
+            [_, CABLE] => Part::Cable,
+            [which, u8::MAX] => Part::SelfTest(which),
+            [colour, bit] => Part::Specimen(colour, bit),
         }
     }
 }
@@ -95,33 +73,46 @@ impl Topology {
     }
 
     pub fn port_status(&mut self, dpid: Dpid, reason: PortReason, port: &PortDesc, io: &mut Io) {
-        let end = End { dpid, port: port.number };
+        let (end, gone) = (End { dpid, port: port.number }, reason == PortReason::DELETE);
+        let condition = if gone { Condition::default() } else { Condition::of(port) };
+        if !condition.forwards {
+            self.lose_dormant(end, io);
+        }
         let Some(node) = self.nodes.get_mut(&dpid).filter(|node| node.ports.len() < PORTS) else { return };
+        if condition.is_marked_live && !std::mem::replace(&mut node.marks_live_ports, true) {
+            io.memories.learn(dpid, |known| known.reports_liveness = Some(true));
+        }
         let is_new = !node.ports.contains_key(&end.port);
         let state = node.ports.entry(end.port).or_default();
-        let gone = reason == PortReason::DELETE;
-        let up = !gone && port.is_up() && port.config & PortDesc::CONFIG_NO_FORWARD == 0;
-        let reports = port.config & (PortDesc::CONFIG_NO_PACKET_IN | PortDesc::CONFIG_NO_RECEIVE) == 0;
-        if !gone && !is_new && (up, reports) == (state.up, state.reports) {
+        if std::mem::replace(&mut state.condition, condition) == condition && !gone && !is_new {
             return;
         }
-        (state.up, state.reports, state.shared) = (up, reports, false);
+        state.is_hub = false;
         state.check_soon(io.now());
         match state.peer {
             _ if gone => {
                 self.unlink(end, io);
                 let state = self.nodes.get_mut(&dpid).and_then(|node| node.ports.remove(&end.port));
-                state
-                    .into_iter()
-                    .flat_map(|state| state.tokens)
-                    .flatten()
-                    .for_each(|token| io.markers.retire(token));
+                state.into_iter().for_each(|mut state| state.retire_tokens(&mut io.markers));
+                io.ledgers.get(dpid).into_iter().for_each(|ledger| ledger.close_port(end.port));
             }
-            Some(_) if !up => self.take_down(end, io),
+            Some(_) if !condition.forwards => self.take_down(end, io),
             Some(peer) => self.recheck(peer, io),
             None => {}
         }
         self.stir(dpid, io);
+    }
+
+    /// Keeps probes off the link from this port for a while.
+    pub(super) fn note_filter(&mut self, from: End, io: &mut Io) {
+        if let Some(state) = self.port_mut(from) {
+            state.filters_until = Some(io.now() + FILTER_PAUSE);
+            self.stir_link(from, io);
+        }
+    }
+
+    fn stir_link(&mut self, end: End, io: &mut Io) {
+        self.peer(end).into_iter().chain([end]).for_each(|end| self.stir(end.dpid, io));
     }
 
     /// Has a link checked at once, since something sent over it did not come back.
@@ -164,7 +155,7 @@ impl Topology {
     pub(super) fn check_links(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
         let checked = |topology: &Self| -> Vec<(End, Time)> {
             let ports = topology.nodes.get(&dpid).into_iter().flat_map(|node| &node.ports);
-            let ports = ports.filter(|(port, state)| port.is_physical() && state.up);
+            let ports = ports.filter(|(port, state)| port.is_physical() && state.condition.forwards);
             let ends = ports.map(|(&port, state)| (End { dpid, port }, state.due));
             ends.filter(|(end, _)| topology.configured.is_empty() || topology.configured.contains_key(end))
                 .collect()
@@ -175,6 +166,10 @@ impl Topology {
                 self.check(end, io);
             }
         }
+        let is_listening = |dpid| self.nodes.get(&dpid).is_some_and(|node| node.is_listening(&self.tags));
+        for end in self.dormant.overdue(dpid, is_listening, io.now()) {
+            self.lose_dormant(end, io);
+        }
         checked(self).into_iter().map(|(_, due)| due).min()
     }
 
@@ -182,26 +177,30 @@ impl Topology {
         let now = io.now();
         let Some(state) = self.port_mut(end) else { return };
         let Some(peer) = state.peer else { return };
-        if state.awaited && state.heard && !state.lost {
-            state.misses = match state.self_tests {
-                Some([true, true]) => state.misses + 1,
-                _ => state.misses.saturating_sub(MISSES_EXCUSED).max(1),
-            };
-        }
+        state.count_miss();
+        let cable_misses = state.trial.judge(!state.awaited);
         let lost = state.misses >= MISSES_TO_LOSE;
         let out_of_patience = state.unverified_since.is_some_and(|since| now >= since + UNVERIFIED_PATIENCE);
         // The rules that should catch our frames may be what is missing.
-        let suspicious = state.misses == MISSES_TO_REFRESH || out_of_patience && state.verified == DISCOVERY;
+        let suspicious = [Some(state.misses), cable_misses].contains(&Some(MISSES_TO_REFRESH))
+            || out_of_patience && state.verified == CABLE;
         if out_of_patience {
             (state.proven, state.unverified_since) = (state.verified, None);
-            self.stir(end.dpid, io);
-            self.stir(peer.dpid, io);
+        }
+        let has_become_shared = cable_misses.is_some() && state.is_shared();
+        if state.filters_until.take_if(|until| now >= *until).is_some() || out_of_patience {
+            self.stir_link(end, io);
         }
         if lost {
             self.take_down(end, io);
             if let Some(state) = self.port_mut(end) {
                 state.lost = true;
             }
+        } else if has_become_shared {
+            self.note_shared(end, peer, io);
+        } else if cable_misses == Some(1) {
+            // A bridge may have been put in, and it would learn from the probes of either end.
+            [end, peer].into_iter().for_each(|end| self.recheck(end, io));
         } else if suspicious
             && let Some(node) = self.nodes.get_mut(&peer.dpid).filter(|node| now >= node.next_refresh)
         {
@@ -210,46 +209,72 @@ impl Topology {
         }
     }
 
+    fn note_shared(&mut self, end: End, peer: End, io: &mut Io) {
+        let mut has_warned = true;
+        for end in [end, peer] {
+            if let Some(state) = self.port_mut(end) {
+                // The bridge explains any frames that went missing.
+                (state.trial, state.filters_until) = (Trial::shared(), None);
+                state.give_up();
+                has_warned &= std::mem::replace(&mut state.has_warned, true);
+            }
+        }
+        if !has_warned {
+            let message = format!(
+                "port {} reaches port {} of switch {} through a bridge, which may have hosts on it, so no probe is sent \
+                 that way and rules that need the link get weaker evidence",
+                end.port, peer.port, peer.dpid
+            );
+            io.warn("shared_port", end.dpid, message);
+        }
+        self.stir_link(end, io);
+    }
+
     fn check(&mut self, end: End, io: &mut Io) {
-        let (now, colour) = (io.now(), self.colour(end.dpid));
-        let peer = self.peer(end);
-        let ready = peer.filter(|peer| self.nodes.get(&peer.dpid).is_some_and(|node| node.catch.is_live()));
+        let (now, colour, peer) = (io.now(), self.colour(end.dpid), self.peer(end));
+        let far = peer.and_then(|peer| self.nodes.get(&peer.dpid));
+        if let Some(far) = far.filter(|far| !far.is_listening(&self.tags)) {
+            return self.skip_check(end, far.presence.is_withdrawn(), io);
+        }
+        let ready = peer.filter(|_| far.is_some_and(|far| far.is_live()));
         let needed = ready.map_or(0, |peer| self.specimens(end, peer));
         let Some(state) = self.port_mut(end) else { return };
-        let token = io.markers.issue(Owner::Port(end));
-        if let Some(old) = state.tokens[1] {
-            io.markers.retire(old);
+        let token = state.begin_check(end, &mut io.markers, now);
+        let receiver = peer.filter(|_| !state.lost);
+        state.uncharged = (state.uncharged + u8::from(peer.is_none())).min(MOST_UNCHARGED);
+        let mut parts = vec![Part::Discovery { is_charged: receiver.is_some() }];
+        if ready.is_some() && state.announced {
+            parts.insert(usize::from(!state.trial.begin()), Part::Cable);
         }
-        state.tokens = [Some(token), state.tokens[0]];
-        (state.awaited, state.shared, state.checked) = (true, false, now);
-        state.self_tests = (state.misses > 0).then_some([false; 2]);
-        state.pause = match peer {
-            Some(_) if state.misses > 0 => PAUSE_A_MISS * (u32::from(state.misses) + 1),
-            Some(_) => (2 * state.pause).clamp(FIRST_PAUSE, LINK_PAUSE),
-            None => (2 * state.pause).clamp(2 * FIRST_PAUSE, EDGE_PAUSE),
-        };
-        // An answer puts this off for the rest of the pause.
-        state.due = now
-            + if state.announced && state.misses == 0 { state.pause.min(CHECK_TIMEOUT) } else { state.pause };
-        let (self_tests, wanted) =
-            (state.self_tests.is_some(), if state.announced { needed & !state.verified } else { 0 });
+        let unverified = if state.verified & CABLE == 0 { 0 } else { needed & !state.verified };
+        parts.extend(Carrier::among(unverified).map(|carrier| Part::Specimen(colour, carrier.bit())));
+        parts.extend([0, 1].map(Part::SelfTest).into_iter().filter(|_| state.self_tests.is_some()));
 
-        let lldp =
-            |io: &Io, step| self.tags.lldp(Source::Discovery, io.markers.write(Marker { token, step }));
-        io.send_frame(end.dpid, PortNo::CONTROLLER, end.port, lldp(io, DISCOVERY.into()));
-        for carrier in Carrier::among(wanted) {
-            let marker =
-                io.markers.write(Marker { token, step: u16::from_be_bytes([colour, carrier.bit()]) });
-            let frame =
-                self.tags.specimen(carrier, colour).and_then(|header| packet::build(&header, &marker).ok());
-            if let Some(frame) = frame {
+        for part in parts {
+            let marker = io.markers.write(Marker { token, step: part.step() });
+            let frame = match part {
+                Part::Discovery { .. } | Part::SelfTest(_) => Some(self.tags.lldp(Source::Discovery, marker)),
+                Part::Cable => Some(self.tags.cable_check(marker)),
+                Part::Specimen(_, bit) => Carrier::among(bit)
+                    .find_map(|carrier| packet::build(&self.tags.specimen(carrier, colour)?, &marker).ok()),
+            };
+            let Some(frame) = frame else { continue };
+            if let Part::SelfTest(which) = part {
+                let tested = peer.filter(|_| which == 1).unwrap_or(end);
+                io.send_frame(tested.dpid, PortNo::CONTROLLER, PortNo::CONTROLLER, frame);
+            } else {
+                receiver.into_iter().for_each(|at| io.ledgers.charge_caught(at, 1, frame.len(), now));
                 io.send_frame(end.dpid, PortNo::CONTROLLER, end.port, frame);
             }
         }
-        for (step, end) in SELF_TESTS.into_iter().zip([Some(end), peer]).filter(|_| self_tests) {
-            if let Some(end) = end {
-                io.send_frame(end.dpid, PortNo::CONTROLLER, PortNo::CONTROLLER, lldp(io, step));
-            }
+    }
+
+    /// The neighbour has no rule for our frames. They would meet the controller's, and their loss would say nothing.
+    fn skip_check(&mut self, end: End, is_for_long: bool, io: &mut Io) {
+        let Some(state) = self.port_mut(end) else { return };
+        (state.awaited, state.misses, state.due) = (false, 0, io.now() + LINK_PAUSE);
+        if is_for_long && state.give_up() {
+            self.stir_link(end, io);
         }
     }
 
@@ -257,100 +282,147 @@ impl Topology {
     fn specimens(&self, from: End, to: End) -> u8 {
         let colour = self.colour(from.dpid);
         let clear = |carrier: &Carrier| self.would_report(to, self.tags.specimen(*carrier, colour).as_ref());
-        Carrier::among(self.catchable(from.dpid, to.dpid)).filter(clear).map(Carrier::bit).sum()
+        Carrier::among(self.catchable(from.dpid, to)).filter(clear).map(Carrier::bit).sum()
     }
 
     /// Takes a frame that was sent from the port `from` to check it.
     pub fn arrival(&mut self, from: End, arrival: &Arrival, io: &mut Io) {
-        let (at, Marker { token, step }) = (arrival.at, arrival.marker);
+        let (at, part) = (arrival.at, Part::of(arrival.marker.step));
+        let is_open = |state: &PortState| state.condition.forwards && !state.is_hub;
         let may_link = at.dpid != from.dpid
-            && self.port(at).is_some_and(|state| state.up && !state.shared)
+            && self.port(at).is_some_and(is_open)
             && at.port.is_physical()
             && (self.configured.is_empty() || self.configured.get(&from) == Some(&at));
         let colour = self.colour(from.dpid);
-        let Some(state) = self.port_mut(from).filter(|state| state.up && !state.shared) else { return };
-        let is_latest = state.tokens[0] == Some(token);
-        if let Some(which) = SELF_TESTS.iter().position(|&test| test == step) {
-            if let Some(tests) = state.self_tests.as_mut().filter(|_| is_latest) {
-                tests[which] = true;
-                // A switch that is slow to answer may have a long queue on the link too.
-                state.due = state.due.max(
-                    state.checked + (LINK_TO_SELF_TEST * (io.now() - state.checked)).min(LONGEST_CROSSING),
-                );
-            }
-            return;
-        }
-        let [sent_colour, bit] = step.to_be_bytes();
-        if !may_link || bit != DISCOVERY && (sent_colour != colour || state.peer != Some(at)) {
-            return;
-        }
-        if state.peer != Some(at) {
-            // A second sighting of one frame is a hub, or a host that replays what it hears.
-            if state.peer.is_some() && state.heard && !(is_latest && state.awaited) {
-                state.shared = true;
-                if !std::mem::replace(&mut state.was_shared, true) {
-                    io.warn(
-                        "shared_port",
-                        from.dpid,
-                        format!("port {} leads to several switches, so it is not probed", from.port),
-                    );
-                }
-                self.unlink(from, io);
-                if let Some(state) = self.port_mut(from) {
-                    state.due = io.now() + SHARED_PAUSE;
+        let Some(state) = self.port_mut(from).filter(|state| is_open(state)) else { return };
+        let (is_latest, is_linked) = (state.is_latest(arrival.marker.token), state.peer == Some(at));
+        match part {
+            Part::SelfTest(which) => {
+                if let Some(tests) = state.self_tests.as_mut().filter(|_| is_latest) {
+                    tests[usize::from(which == 1)] = true;
+                    // A switch that is slow to answer may have a long queue on the link too.
+                    let crossing = (LINK_TO_SELF_TEST * (io.now() - state.checked)).min(LONGEST_CROSSING);
+                    state.due = state.due.max(state.checked + crossing);
                 }
                 return;
             }
-            self.link(from, at, io);
+            _ if !may_link => return,
+            Part::Specimen(sent, _) if sent != colour => return,
+            Part::Specimen(..) | Part::Cable if !is_linked => return,
+            // A second sighting of one frame is a hub, or a host that replays what it hears.
+            Part::Discovery { .. }
+                if !is_linked && state.peer.is_some() && state.heard && !(is_latest && state.awaited) =>
+            {
+                return self.note_hub(from, io);
+            }
+            Part::Discovery { .. } if !is_linked => self.link(from, at, arrival.size, io),
+            _ => {}
         }
-        self.hear(from, at, bit, arrival.caught != Some(false), is_latest, io);
+        if part == (Part::Discovery { is_charged: false }) {
+            // This one is not among those that found no rule.
+            io.ledgers.charge(at.dpid, &Account::Missed(TableId(0)), -1, arrival.size, io.now());
+            io.ledgers.charge(at.dpid, &Account::Matched(TableId(0)), 1, arrival.size, io.now());
+        }
+        self.hear(from, part, arrival, is_latest, io);
     }
 
-    fn hear(&mut self, from: End, at: End, bit: u8, caught: bool, is_latest: bool, io: &mut Io) {
-        let settled = self.nodes.get(&at.dpid).is_some_and(|node| node.catch.is_live());
-        let needed = self.specimens(from, at) | DISCOVERY;
+    fn note_hub(&mut self, from: End, io: &mut Io) {
+        // It was never a link, so none has gone down.
+        self.port_mut(from).into_iter().for_each(|state| state.announced = false);
+        self.unlink(from, io);
+        let Some(state) = self.port_mut(from) else { return };
+        (state.is_hub, state.due) = (true, io.now() + SHARED_PAUSE);
+        if !std::mem::replace(&mut state.has_warned, true) {
+            io.warn(
+                "shared_port",
+                from.dpid,
+                format!("port {} leads to several switches, so it is not probed", from.port),
+            );
+        }
+    }
+
+    fn hear(&mut self, from: End, part: Part, arrival: &Arrival, is_latest: bool, io: &mut Io) {
+        let (now, at, is_caught) = (io.now(), arrival.at, arrival.caught != Some(false));
+        let is_live = self.nodes.get(&at.dpid).is_some_and(|node| node.is_live());
+        let specimens = self.specimens(from, at);
         let other_lost = self.port(at).is_some_and(|state| state.lost);
         let Some(state) = self.port_mut(from) else { return };
-        // A rule of the controller's that turns our discovery frame into a PacketIn serves as well as our own.
-        if settled && (caught || bit == DISCOVERY) {
-            state.verified |= bit;
+        let (was_shared, verified, gained_metadata) =
+            (state.is_shared(), state.verified, state.gains_metadata);
+        match part {
+            Part::Discovery { .. } => {
+                state.awaited &= !is_latest;
+                (state.heard, state.lost, state.misses) = (true, false, 0);
+            }
+            // A rule of the controller's that turns this frame into a PacketIn serves as well as our own.
+            Part::Cable => {
+                state.trial.pass();
+                state.gains_metadata |= arrival.has_metadata && is_caught;
+                if is_live && state.trial.medium() == Medium::Cable {
+                    state.verified |= CABLE;
+                }
+            }
+            Part::Specimen(_, bit) if is_live && is_caught && state.verified & CABLE != 0 => {
+                state.verified |= bit
+            }
+            Part::Specimen(..) | Part::SelfTest(_) => {}
         }
+        let needed = if state.is_shared() { 0 } else { specimens | CABLE };
         let complete = state.verified & needed == needed;
-        if bit == DISCOVERY {
-            state.awaited &= !is_latest;
-            (state.heard, state.lost, state.misses) = (true, false, 0);
+        if state.is_shared() {
+            state.due = now + if part == Part::Cable { state.pause } else { EDGE_PAUSE };
+        } else if complete && !state.awaited && !state.trial.is_awaited() {
+            (state.pause, state.due) = (LINK_PAUSE, now + LINK_PAUSE);
+        } else if !complete && !state.awaited && state.verified & !verified & CABLE != 0 {
+            state.due = now;
+        } else if !complete && is_latest && matches!(part, Part::Discovery { .. }) {
+            state.due = now + state.pause;
         }
-        if complete && !state.awaited {
-            (state.pause, state.due) = (LINK_PAUSE, io.now() + LINK_PAUSE);
-        } else if !complete && is_latest && bit == DISCOVERY {
-            state.due = io.now() + state.pause;
-        }
+        io.wake(Timer::Node(from.dpid), state.due);
         let announces = !state.announced && state.heard && !state.lost && !other_lost;
         let settles = complete && (state.unverified_since.is_some() || state.proven != needed);
         if settles {
             (state.proven, state.unverified_since) = (needed, None);
         }
-        if announces {
-            io.log(Event::LinkUp(from.min(at), from.max(at)));
-            for end in [from, at] {
-                if let Some(state) = self.port_mut(end) {
-                    state.announced = true;
-                    state.recheck(io.now());
-                }
-            }
+        let has_changed = was_shared != state.is_shared() || gained_metadata != state.gains_metadata;
+        if was_shared && !state.is_shared() {
+            self.port_mut(at).into_iter().for_each(|other| other.trial = Trial::default());
         }
-        if announces || settles {
-            self.stir(from.dpid, io);
-            self.stir(at.dpid, io);
+        if announces {
+            self.announce(from, at, io);
+        } else if has_changed {
+            self.port_mut(at).into_iter().for_each(|other| other.check_soon(now));
+        }
+        if announces || settles || has_changed {
+            self.stir_link(from, io);
         }
     }
 
-    fn link(&mut self, a: End, b: End, io: &mut Io) {
+    fn announce(&mut self, a: End, b: End, io: &mut Io) {
+        for (end, peer) in [(a, b), (b, a)] {
+            if let Some(old) = self.dormant.take(end).filter(|&old| old != peer) {
+                log_down(end, old, io);
+            }
+            if let Some(state) = self.port_mut(end) {
+                state.announced = true;
+                state.recheck(io.now());
+            }
+        }
+        io.log(Event::LinkUp(a.min(b), a.max(b)));
+    }
+
+    /// `size` is that of a discovery frame.
+    fn link(&mut self, a: End, b: End, size: usize, io: &mut Io) {
         self.unlink(a, io);
         self.unlink(b, io);
         for (end, peer) in [(a, b), (b, a)] {
             if let Some(state) = self.port_mut(end) {
                 state.peer = Some(peer);
+                // These came in before the neighbour had a rule for them.
+                let frames = std::mem::take(&mut state.uncharged).into();
+                for account in [Account::Received(peer.port), Account::Missed(TableId(0))] {
+                    io.ledgers.charge(peer.dpid, &account, frames, size, io.now());
+                }
             }
         }
         self.colour_link(a.dpid, b.dpid, io);
@@ -359,30 +431,41 @@ impl Topology {
     /// Notes that a link does not work. It is remembered, so that its return changes no colour.
     fn take_down(&mut self, end: End, io: &mut Io) {
         let Some(&PortState { peer: Some(peer), announced, .. }) = self.port(end) else { return };
-        if announced && !io.is_stopping() {
-            io.log(Event::LinkDown(end.min(peer), end.max(peer)));
+        if announced {
+            log_down(end, peer, io);
         }
+        let now = io.now();
         for end in [end, peer] {
-            if let Some(state) = self.port_mut(end) {
-                (state.announced, state.heard, state.misses) = (false, false, 0);
-                (state.verified, state.proven, state.unverified_since) = (0, 0, None);
-                // A frame that was already on its way shows nothing about the link from now on.
-                std::mem::take(&mut state.tokens)
-                    .into_iter()
-                    .flatten()
-                    .for_each(|token| io.markers.retire(token));
-                state.check_soon(io.now());
-            }
+            self.port_mut(end).into_iter().for_each(|state| state.note_down(&mut io.markers, now));
             self.stir(end.dpid, io);
         }
     }
 
-    pub(super) fn unlink(&mut self, end: End, io: &mut Io) {
+    fn unlink(&mut self, end: End, io: &mut Io) {
         self.take_down(end, io);
         for end in self.peer(end).into_iter().chain([end]) {
             if let Some(state) = self.port_mut(end) {
                 (state.peer, state.lost) = (None, false);
             }
         }
+    }
+
+    /// Forgets the link at a port of a switch that is no longer verified, without taking it to be down.
+    pub(super) fn put_to_sleep(&mut self, end: End, io: &mut Io) {
+        let was_announced = self.port_mut(end).is_some_and(|state| std::mem::take(&mut state.announced));
+        if let Some(peer) = self.peer(end).filter(|_| was_announced) {
+            self.dormant.add(end, peer);
+        }
+        self.unlink(end, io);
+    }
+
+    fn lose_dormant(&mut self, end: End, io: &mut Io) {
+        self.dormant.lose(end).into_iter().for_each(|peer| log_down(end, peer, io));
+    }
+}
+
+fn log_down(a: End, b: End, io: &mut Io) {
+    if !io.is_stopping() {
+        io.log(Event::LinkDown(a.min(b), a.max(b)));
     }
 }

@@ -24,6 +24,17 @@ pub const MISSES_TO_DISTRUST: u8 = 2;
 pub const MISSES_TO_REFRESH: u8 = 4;
 /// At this many, the link is logged as down.
 pub const MISSES_TO_LOSE: u8 = 8;
+/// A link is a shared segment when this many cable checks in a row are lost beside frames that arrive. At a loss of
+/// one in ten, chance would do that once in three years.
+pub const MISSES_TO_SHARE: u8 = 8;
+/// It is a cable again when this many in a row arrive. A bridge floods one now and then, when it has just been reset.
+pub const PASSES_TO_UNSHARE: u8 = 2;
+/// How long probes keep off a link that has dropped or changed one kind of frame.
+pub const FILTER_PAUSE: Time = secs(600);
+/// How long a link gets to be found again, once both its switches are back. New ports are checked 8 times by then.
+pub const RETURN_PATIENCE: Time = secs(5);
+/// The most discovery frames that are charged to a neighbour when it is found. Any older may never have reached it.
+pub const MOST_UNCHARGED: u8 = 16;
 /// How many misses are taken back when a self-test is lost too, which points at the control channel.
 pub const MISSES_EXCUSED: u8 = 2;
 /// How long a link may go unverified before probes are planned without it. New plans are costly.
@@ -38,8 +49,15 @@ pub const SHARED_PAUSE: Time = secs(60);
 pub const REFRESH_PAUSE: Time = secs(5);
 /// How long a rule that the switch refused is left out before it is offered again.
 pub const REFUSAL_PAUSE: Time = secs(60);
-/// How long our rules stay out of a table that has filled up.
-pub const WITHDRAWAL: Time = secs(300);
+/// How long probes in flight get to land before the rules that catch them are removed.
+pub const DRAIN: Time = ms(25);
+/// How long after the last request that may have taken them they are sent again. Such requests come in runs.
+pub const BRACE: Time = ms(10);
+/// How long a catch rule for one port stays after its link has gone, for a probe in a long queue.
+pub const CATCH_LINGERS: Time = LONGEST_CROSSING;
+/// How many frames that the discovery rule took by chance are given back to the switch, each time that the rule is
+/// narrowed. On a switch that kept the wider rule, they would otherwise go round for ever.
+pub const MOST_READMITTED: u8 = 64;
 /// After this long, new catch rules count as live even if the switch has not answered the barrier behind them.
 pub const WARM_UP_UNANSWERED: Time = secs(2);
 

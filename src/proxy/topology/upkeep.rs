@@ -2,15 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use super::catch::remove_all_ours;
 use super::colour::colour_graph;
-use super::timing::WITHDRAWAL;
-use super::{Node, Topology};
+use super::layout::Layout;
+use super::timing::MOST_READMITTED;
+use super::{Node, Room, Topology};
 use crate::formats::ofctl::rule_text;
-use crate::model::{Command, Dpid, Field, FlowMod, Match, Rule, TableId, ethertype, flow_flags};
+use crate::model::{
+    Command, Dpid, Field, Filter, FlowMod, Header, Match, PortNo, Rule, TableId, ethertype, flow_flags,
+};
 use crate::proxy::channel::Own;
 use crate::proxy::ids::End;
 use crate::proxy::io::{Io, Timer};
+use crate::proxy::ledger::Account;
 use crate::proxy::tags::{CATCH_PRIORITY, Carrier, EXPERIMENTAL_ETHERTYPE};
 use crate::proxy::time::{Time, earliest};
 use crate::wire::{Frame, Message};
@@ -21,22 +24,35 @@ const FEW_COLOURS: u8 = 6;
 const COLLIDING: usize = 64;
 
 impl Topology {
-    /// Adds a switch whose tables have been read. `leftovers` says that an earlier process left rules in it.
-    pub(super) fn add(&mut self, dpid: Dpid, leftovers: bool, io: &mut Io) {
-        if leftovers {
-            io.send(dpid, Own::Catch, &remove_all_ours());
+    /// Adds a switch whose tables have been read, and were found to hold these rules of ours.
+    pub(super) fn add(&mut self, dpid: Dpid, leftovers: &[Rule], room: Room, io: &mut Io) {
+        let abilities = io.memories.abilities(dpid);
+        let mut node = Node::new(Layout::new(
+            abilities.has_flow_cache(),
+            self.carriers,
+            self.postpone_drops,
+            &self.tags,
+        ));
+        node.marks_live_ports = abilities.reports_liveness == Some(true);
+        node.presence.set_room(room);
+        io.memories.take_leftovers(dpid);
+        if !leftovers.is_empty() {
+            node.catch.remove(dpid, leftovers, io);
             io.send(dpid, Own::Catch, &Message::BarrierRequest);
         }
-        self.nodes.insert(dpid, Node::default());
+        self.nodes.insert(dpid, node);
         self.install(dpid, io);
         self.stir(dpid, io);
     }
 
+    /// Forgets a switch. The rules that it holds are remembered as its leftovers, and its links as dormant.
     pub fn remove(&mut self, dpid: Dpid, io: &mut Io) {
         for port in self.nodes.get(&dpid).map_or_else(Vec::new, |node| node.ports.keys().copied().collect()) {
-            self.unlink(End { dpid, port }, io);
+            self.put_to_sleep(End { dpid, port }, io);
         }
-        self.nodes.remove(&dpid);
+        if let (Some(node), Some(memory)) = (self.nodes.remove(&dpid), io.memories.get_mut(dpid)) {
+            memory.leftovers = node.catch.installed().to_vec();
+        }
         io.cancel(Timer::Node(dpid));
     }
 
@@ -45,19 +61,65 @@ impl Topology {
         earliest([self.install(dpid, io), self.check_links(dpid, io)])
     }
 
-    fn install(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
-        let node = self.nodes.get(&dpid)?;
-        let back = Some(node.withdrawn_until).filter(|&until| io.now() < until);
-        let wanted = if back.is_some() { Vec::new() } else { self.wanted(node) };
+    /// Brings a switch's rules of ours into line with its links, its room and its connection.
+    pub fn install(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
+        let (now, ports) = (io.now(), &self.nodes.get(&dpid)?.ports);
+        let neighbours = ports.iter().filter(|(_, state)| !state.is_shared());
+        let neighbours: Vec<_> =
+            neighbours.filter_map(|(&port, state)| Some((port, self.colour(state.peer?.dpid)))).collect();
         let node = self.nodes.get_mut(&dpid)?;
-        let was_live = node.catch.is_live();
-        let next =
-            earliest([node.catch.install(dpid, wanted, io), node.catch.warm_up(node.lag, io.now()), back]);
-        if !was_live && node.catch.is_live() {
-            self.check_inbound(dpid, false, io);
+        let (was_live, held) = (node.is_live(), node.catch.installed().len());
+        if node.presence.unbrace(now) && node.presence.holds_rules(false, now) && node.catch.forget(|_| true)
+        {
+            io.send(dpid, Own::Catch, &Message::BarrierRequest);
+        }
+        node.presence.set_deaf(io.memories.abilities(dpid).hears_packet_ins == Some(false));
+        let has_turned = node.presence.review(!neighbours.is_empty(), now);
+        let lingers = node.layout.follow(self.carriers, node.colour, neighbours.into_iter(), now);
+        let next = earliest([lingers, node.install(dpid, &self.tags, io)]);
+        let (is_live, has_changed) = (node.is_live(), node.catch.installed().len() != held);
+        if has_turned || !was_live && is_live {
+            self.check_inbound(dpid, has_turned, io);
+        }
+        if has_turned || has_changed {
+            self.stir(dpid, io);
         }
         io.wake_later(Timer::Node(dpid), next);
         next
+    }
+
+    /// Stops probes from relying on a switch's catch rules, before a request that may take them unseen. The rules are
+    /// sent again afterwards. Returns when the request may go.
+    pub fn brace(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
+        self.nodes.get_mut(&dpid)?.presence.brace(io.now());
+        self.install(dpid, io);
+        self.nodes.get(&dpid)?.presence.drained_at()
+    }
+
+    /// Whether a request would delete or modify any rule of ours.
+    pub fn is_taken_by(&self, dpid: Dpid, request: &FlowMod, io: &Io) -> bool {
+        let ours = self.nodes.get(&dpid).map_or(&[][..], |node| node.catch.installed());
+        request.command != Command::Add && {
+            let filter = filter_as_read(dpid, request, io);
+            ours.iter().any(|rule| filter.takes(rule))
+        }
+    }
+
+    /// Gives a switch back a frame that is not ours, and that its discovery rule took by chance. The rule is first
+    /// narrowed, so that the frame then meets the controller's rules as it would have.
+    pub fn readmit(&mut self, at: End, header: &Header, frame: &[u8], io: &mut Io) {
+        let Some(node) = self.nodes.get_mut(&at.dpid) else { return };
+        if node.layout.discovery(&self.tags).matches(header) {
+            node.layout.exclude(header.get(Field::EthSrc), &self.tags);
+            node.readmitted = 0;
+            self.install(at.dpid, io);
+            self.stir(at.dpid, io);
+        }
+        if let Some(node) = self.nodes.get_mut(&at.dpid).filter(|node| node.readmitted < MOST_READMITTED) {
+            node.readmitted += 1;
+            io.ledgers.charge(at.dpid, &Account::Matched(TableId(0)), 1, frame.len(), io.now());
+            io.send_frame(at.dpid, at.port, PortNo::TABLE, frame.to_vec());
+        }
     }
 
     pub fn catch_answer(&mut self, dpid: Dpid, frame: Frame<'_>, io: &mut Io) {
@@ -117,7 +179,7 @@ impl Topology {
         if request.command == Command::Add {
             self.note_collision(dpid, &request.rule, true, io);
         } else if matches!(request.rule.table, TableId(0) | TableId::ALL) {
-            let filter = request.filter();
+            let filter = filter_as_read(dpid, request, io);
             self.restore(dpid, |rule| filter.takes(rule), io);
         }
     }
@@ -139,32 +201,33 @@ impl Topology {
         );
     }
 
-    /// Takes our rules out of a full table for a while, so that the controller's next try can succeed.
-    pub(super) fn withdraw(&mut self, dpid: Dpid, io: &mut Io) {
-        let Some(node) = self.nodes.get_mut(&dpid) else { return };
-        if std::mem::replace(&mut node.withdrawn_until, io.now() + WITHDRAWAL) <= io.now() {
-            let message = "table 0 is full, so the catch rules are taken out for five minutes; \
-                           this switch and its neighbours get weaker evidence meanwhile";
-            io.warn("table_full", dpid, message);
-            self.check_inbound(dpid, true, io);
+    pub(super) fn set_room(&mut self, dpid: Dpid, room: Room, io: &mut Io) {
+        if let Some(node) = self.nodes.get_mut(&dpid) {
+            node.presence.set_room(room);
             self.install(dpid, io);
+            self.stir(dpid, io);
         }
     }
 
     pub(super) fn set_sentinel(&mut self, dpid: Dpid, serial: u32, io: &mut Io) {
         if let Some(node) = self.nodes.get_mut(&dpid) {
-            node.sentinel = serial;
+            node.layout.set_sentinel(serial);
             self.install(dpid, io);
         }
     }
 
-    /// The EtherType of a frame that is sure to meet a switch's sentinel. It is LLDP, which is harmless should it
-    /// stray, unless the controller takes LLDP at the same priority.
+    /// The EtherType of a frame that is sure to meet a switch's sentinel. Where there is a choice it is LLDP, which is
+    /// harmless should it stray, unless the controller takes LLDP at the same priority.
     pub fn sentinel_type(&self, dpid: Dpid) -> Option<u16> {
-        let node = self.nodes.get(&dpid).filter(|node| node.catch.has(&self.tags.sentinel_match()))?;
-        [ethertype::LLDP, EXPERIMENTAL_ETHERTYPE].into_iter().find(|&kind| {
-            let frame = self.tags.sentinel_match().with(Field::EthType, kind).with(Field::VlanVid, 0u8);
-            !node.colliding.iter().any(|theirs| theirs.overlaps(&frame))
+        let node = self.nodes.get(&dpid).filter(|node| !node.presence.is_withdrawn())?;
+        let by_type = node.layout.is_sentinel_by_type();
+        let kinds =
+            if by_type { [self.tags.sentinel_type(); 2] } else { [ethertype::LLDP, EXPERIMENTAL_ETHERTYPE] };
+        let is_installed = node.catch.has(&self.tags.sentinel_match(by_type));
+        kinds.into_iter().filter(|_| is_installed).find(|&kind| {
+            let frame = self.tags.sentinel_match(false).with(Field::EthType, kind).with(Field::VlanVid, 0u8);
+            let is_discovery = kind == ethertype::LLDP && node.layout.discovery(&self.tags).overlaps(&frame);
+            !is_discovery && !node.colliding.iter().any(|theirs| theirs.overlaps(&frame))
         })
     }
 
@@ -200,6 +263,8 @@ impl Topology {
         } else if node.colliding.contains(&rule.matches) {
             return;
         }
+        // With the same match it has replaced a rule of ours, which must then never be deleted.
+        node.catch.forget(|ours| ours.same_entry(rule));
         // Controllers commonly take their own LLDP at this priority, and no probe looks like that.
         let is_lldp = |matches: &Match| matches.exact(Field::EthType) == Some(ethertype::LLDP.into());
         if !is_lldp(&rule.matches) && node.colliding.iter().all(is_lldp) {
@@ -274,12 +339,13 @@ impl Topology {
     }
 
     fn catch_neighbours(&mut self, dpid: Dpid, io: &mut Io) {
-        let colours: Vec<u8> = self.neighbours(dpid).into_iter().map(|other| self.colour(other)).collect();
-        if let Some(node) = self.nodes.get_mut(&dpid) {
-            node.catches.extend(colours);
-            node.catches.remove(&node.colour);
-        }
         self.install(dpid, io);
         self.stir(dpid, io);
     }
+}
+
+/// A request's filter, at its widest on this switch. One that keeps no cookies may ignore a cookie.
+fn filter_as_read(dpid: Dpid, request: &FlowMod, io: &Io) -> Filter {
+    let cookie_mask = if io.memories.abilities(dpid).loses_cookies() { 0 } else { request.cookie_mask };
+    Filter { cookie_mask, ..request.filter() }
 }

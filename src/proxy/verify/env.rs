@@ -2,6 +2,7 @@
 
 use super::effort::Effort;
 use crate::model::{Dpid, PortNo};
+use crate::proxy::abilities::Abilities;
 use crate::proxy::channel::Session;
 use crate::proxy::ids::{ChannelId, End};
 use crate::proxy::settings::Settings;
@@ -15,6 +16,7 @@ pub struct Env<'a> {
     pub turn: Turn,
     pub settings: &'a Settings,
     pub links: &'a Topology,
+    pub abilities: &'a Abilities,
     pub connection: Option<Connection>,
     /// Of all verified switches together, this one included.
     pub load: Load,

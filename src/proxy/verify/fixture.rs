@@ -10,13 +10,14 @@ use super::outbox::{Outbox, Output, Setback};
 use crate::formats::ofctl::parse_rule;
 use crate::model::{Command, Dpid, Field, FlowMod, Header, PortNo, Rule, Xid, ethertype};
 use crate::packet;
+use crate::proxy::abilities::Abilities;
 use crate::proxy::event::Event;
 use crate::proxy::ids::{ChannelId, End, Seq};
 use crate::proxy::io::Io;
 use crate::proxy::planner::Task;
 use crate::proxy::settings::{Settings, Tags};
 use crate::proxy::time::{Time, secs};
-use crate::proxy::topology::{Arrival, Request, Topology};
+use crate::proxy::topology::{Arrival, Request, Room, Topology};
 use crate::wire::{Frame, Message, PortDesc};
 
 pub const DPID: Dpid = Dpid(1);
@@ -42,6 +43,7 @@ pub fn probe(host: u8) -> Header {
 pub struct Fixture {
     pub now: Time,
     pub settings: Settings,
+    pub abilities: Abilities,
     /// All that the calls so far have left in their outboxes. Tests take out what they have dealt with.
     pub outputs: Vec<Output>,
     pub notices: Vec<Notice>,
@@ -57,7 +59,7 @@ impl Fixture {
         let (settings, mut io, now) = (Settings::default(), Io::new([0; 16]), secs(100));
         let mut links = Topology::new(&settings);
         let ports = [1, 2].map(|number| PortDesc { number: PortNo(number), ..PortDesc::default() });
-        links.apply(DPID, Request::Join { has_leftovers: false }, &mut io);
+        links.apply(DPID, Request::Join { leftovers: Vec::new(), room: Room::Enough }, &mut io);
         links.apply(DPID, Request::Ports(ports.into()), &mut io);
 
         let mut expected = Expected::default();
@@ -70,8 +72,8 @@ impl Fixture {
             );
         }
         expected.finish_resync(true, now);
-        let (outputs, notices, queries, setback) = Default::default();
-        (Fixture { now, settings, outputs, notices, queries, setback, links, io }, expected)
+        let (abilities, outputs, notices, queries, setback) = Default::default();
+        (Fixture { now, settings, abilities, outputs, notices, queries, setback, links, io }, expected)
     }
 
     /// One turn.
@@ -83,6 +85,7 @@ impl Fixture {
             turn: self.io.turn(),
             settings: &self.settings,
             links: &self.links,
+            abilities: &self.abilities,
             connection: Some(Connection {
                 channel: CHANNEL,
                 reports_table_misses: true,
@@ -91,7 +94,13 @@ impl Fixture {
             load: Load { switches: 1, ..Load::default() },
             effort: Effort::default(),
         };
-        let mut out = Outbox::new(DPID, &mut self.io.markers, &mut self.io.serials, &mut self.outputs);
+        let mut out = Outbox::new(
+            &env,
+            &mut self.io.markers,
+            &mut self.io.serials,
+            &mut self.io.ledgers,
+            &mut self.outputs,
+        );
         let result = call(&env, &mut out);
         self.notices.extend(std::iter::from_fn(|| out.poll_notice()));
         self.queries.extend(out.take_queries());
@@ -127,9 +136,24 @@ impl Fixture {
             let Output::Frame { in_port, frame, .. } = output else { unreachable!() };
             let (header, marker) = (packet::parse(&frame).unwrap().0, self.io.markers.find(&frame).unwrap());
             let caught = Some(header.get(Field::EthType) == ethertype::LLDP.into());
-            Arrival { at: End { dpid: DPID, port: in_port }, marker, header, caught }
+            Arrival {
+                at: End { dpid: DPID, port: in_port },
+                marker,
+                header,
+                caught,
+                has_metadata: false,
+                size: frame.len(),
+            }
         });
         arrivals.partition(|arrival| arrival.caught == Some(false))
+    }
+
+    /// Passes on what the calls so far have had to tell the topology.
+    pub fn tell_links(&mut self) {
+        for output in self.outputs.extract_if(.., |output| matches!(output, Output::Links(_))) {
+            let Output::Links(request) = output else { unreachable!() };
+            self.links.apply(DPID, request, &mut self.io);
+        }
     }
 
     pub fn take_events(&mut self) -> Vec<Event> {

@@ -5,13 +5,16 @@
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | `confirm`, `monitor`, `faults`, `drift` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Comparing with a reference. They never call each other. |
+//! | `confirm`, `monitor`, `faults`, `room`, `drift` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. They never call each other. |
+//! | `lessons`, `briefing` | What listings and errors show of the switch. What the planner is told. |
 //! | `prober`, `readback`, `plans` | Measuring probes. Reading the tables. Each rule's probes. |
 //! | `predict` | Whether a probe is safe to send now, and what it would prove. |
-//! | `env`, `outbox`, `notice`, `finding` | What parts may read of the world, do to it, and tell each other. |
+//! | `outbox`, `notice`, `finding` | What parts may do to the world, and tell each other. |
+//! | `route`, `env` | The counters that a probe raises. What parts may read of the world. |
 //! | `expected` | The shadow, with its open faults, pending changes and evidence. |
 //! | `timing`, `effort` | Every timeout and threshold. How much is done in one turn. |
 
+mod briefing;
 mod confirm;
 mod drift;
 mod effort;
@@ -21,6 +24,7 @@ mod faults;
 mod finding;
 #[cfg(test)]
 mod fixture;
+mod lessons;
 mod monitor;
 mod notice;
 mod outbox;
@@ -28,6 +32,8 @@ mod plans;
 mod predict;
 mod prober;
 mod readback;
+mod room;
+mod route;
 mod timing;
 
 use std::sync::Arc;
@@ -36,6 +42,7 @@ pub use effort::Effort;
 pub use env::{Env, Load};
 pub use expected::{Origin, Passing};
 pub use outbox::{Outbox, Output, Setback};
+pub use room::Refusal;
 
 use super::channel::Standing;
 use super::drift::Reference;
@@ -45,23 +52,23 @@ use super::status::{Counters, Histogram, RuleStatus, SwitchStatus};
 use super::subject::{Subject, Version};
 use super::time::{Time, earliest};
 use super::topology::{self, Arrival, Revision};
-use crate::model::{Change, FlowMod, MeterId, Rule, Ruleset, TableId, Xid};
+use crate::model::{Change, FlowMod, MeterId, Rule, Ruleset, Xid};
 use crate::wire::{ErrorMsg, FlowRemoved, Frame, Message, PortDesc, PortReason, RemovedReason};
+use briefing::Briefing;
 use confirm::{Answer, Confirmer, postpone};
 use drift::DriftWatch;
 use expected::{Changed, Expected, Fact, Shadowed};
 use faults::Faults;
+use lessons::BufferTrial;
 use monitor::Monitor;
 use notice::Notice;
 use predict::Aim;
 use prober::{Measured, Prober};
 use readback::{Listing, Purpose, Read, Reader, compare};
+use room::Room;
 
 /// Past this many bytes in all switches' backlogs, requests are shadowed as they come, which slows their sender down.
 const ALL_BACKLOG_BYTES: usize = 32 << 20;
-/// Past this many updates in the planner's queue, further changes are merged here, so a slow planner costs
-/// no more memory than the tables do.
-const UPDATES_OUT: usize = 2;
 
 /// Call [`route`](Verifier::route) after any other method that takes an [`Outbox`], before that is carried out. Call
 /// [`tend`](Verifier::tend) after any input, and at the time that it returns.
@@ -76,26 +83,30 @@ pub struct Verifier {
     drift: DriftWatch,
     /// The revision of the topology that the surroundings were last taken from.
     revision: Revision,
-    /// The updates that the planner has been sent and has yet to take in.
-    updates_out: usize,
+    room: Room,
+    buffer_trial: BufferTrial,
+    briefing: Briefing,
     barriers_unconfirmed: u64,
     barrier_delay: Histogram,
 }
 
 /// What the rest of the proxy asks.
 impl Verifier {
-    pub fn new(id: VerifierId, reference: Option<Arc<Reference>>, now: Time) -> Self {
+    /// `failed_reads` is how many times in a row the switch's tables could not be read.
+    pub fn new(id: VerifierId, reference: Option<Arc<Reference>>, failed_reads: u32, now: Time) -> Self {
         Verifier {
             id,
             expected: Expected::default(),
             prober: Prober::default(),
-            reader: Reader::new(id.stagger()),
+            reader: Reader::new(id.stagger(), failed_reads),
             confirmer: Confirmer::default(),
             monitor: Monitor::default(),
             faults: Faults::default(),
             drift: DriftWatch::new(reference, now),
             revision: Revision::default(),
-            updates_out: 0,
+            room: Room::default(),
+            buffer_trial: BufferTrial::default(),
+            briefing: Briefing::default(),
             barriers_unconfirmed: 0,
             barrier_delay: Histogram::default(),
         }
@@ -158,14 +169,19 @@ impl Verifier {
         confirm::outstanding(through, &self.expected)
     }
 
-    /// Until when a request has to wait for a probe on its way in.
-    pub fn hold_for_probes(
+    /// Until when a request has to wait, for a probe on its way in or for room. `changes` are those that it makes.
+    pub fn hold(
         &mut self,
         request: &Passing<'_>,
+        changes: &[Passing<'_>],
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Option<Time> {
-        self.prober.hold_for(request, env, out)
+        if self.room.may_overflow(changes.len(), &self.expected, env) {
+            self.catch_up(env, out);
+            self.room.make_way(changes, &self.expected, env, out);
+        }
+        self.prober.hold_for(request, env, out).max(self.room.holds_until(&self.expected))
     }
 
     /// The request to send instead, if this one adds a drop rule that can have a stand-in.
@@ -183,18 +199,42 @@ impl Verifier {
 
 /// What it is told.
 impl Verifier {
-    /// Takes a request that has been passed on to the switch.
-    pub fn submit(&mut self, origin: Origin, request: Passing<'_>, env: &Env<'_>, out: &mut Outbox<'_>) {
+    /// Takes a request that has been passed on to the switch. If its effect there `is_unclear`, the tables are read afresh.
+    pub fn submit(
+        &mut self,
+        origin: Origin,
+        request: Passing<'_>,
+        is_unclear: bool,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
         let room = self.expected.backlog().bytes() + ALL_BACKLOG_BYTES.saturating_sub(env.load.backlog_bytes);
         self.expected.enqueue(origin, request, env.turn);
         while self.expected.backlog().bytes() > room && self.work_off_one(env, out) {}
+        if is_unclear {
+            self.expected.lose_track();
+        }
     }
 
-    /// The switch has answered a request with an error.
-    pub fn refuse(&mut self, seq: Seq, error: &ErrorMsg, env: &Env<'_>, out: &mut Outbox<'_>) {
-        if (error.kind, error.code) == ErrorMsg::TABLE_FULL && self.expected.table_of(seq) == Some(TableId(0))
-        {
-            out.links(topology::Request::TableFull);
+    /// The switch has answered a request with an error. Returns whether the controller is to get that now.
+    pub fn refuse(&mut self, refusal: Refusal, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        let (seq, error) = (refusal.seq, &refusal.error);
+        if error.is_about_buffer() && env.abilities.installs_without_buffer != Some(false) {
+            self.catch_up(env, out);
+            self.confirmer.cancel_ack(seq);
+            if env.abilities.installs_without_buffer.is_none() {
+                self.expected
+                    .flow_mod(seq)
+                    .into_iter()
+                    .for_each(|request| self.buffer_trial.begin(request, &self.expected));
+                self.expected.lose_track();
+            }
+            return true;
+        } else if (error.kind, error.code) == ErrorMsg::TABLE_FULL && self.room.may_be_our_doing(seq, env) {
+            self.catch_up(env, out);
+            if self.room.take_refusal(refusal, &self.expected, env, out).is_none() {
+                return false;
+            }
         }
         if !self.expected.refuse_unshadowed(seq) {
             while self.expected.backlog().has_changes() && self.work_off_one(env, out) {}
@@ -202,6 +242,34 @@ impl Verifier {
             let changed = self.expected.refuse(seq, env.now);
             self.follow_all(changed, env, out);
         }
+        true
+    }
+
+    /// The same for a bundle whose changes have been followed. The switch may have made any of them, or none.
+    pub fn refuse_bundle(&mut self, error: &ErrorMsg, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.catch_up(env, out);
+        self.expected.lose_track();
+        if (error.kind, error.code) == ErrorMsg::TABLE_FULL && env.links.rules_installed(env.dpid) > 0 {
+            self.room.withdraw(env, out);
+        }
+    }
+
+    /// Takes the switch's answer to a question about its room, or to a rule that was sent again for want of it.
+    pub fn room_answer(&mut self, frame: Frame<'_>, env: &Env<'_>, out: &mut Outbox<'_>) {
+        if !self.expected.is_resyncing() {
+            self.catch_up(env, out);
+        }
+        let changed = self.room.take_answer(frame, &mut self.expected, env, out);
+        self.follow_all(changed.into_iter().collect(), env, out);
+    }
+
+    /// The answer to a read-back has turned out longer than its message said.
+    pub fn listing_overflowed(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.reader.note_too_long(&mut self.expected, env, out);
+    }
+
+    pub fn switch_hung_up(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.reader.note_hang_up(&self.expected, env, out);
     }
 
     /// The switch has dealt with a channel's requests up to `through`.
@@ -277,7 +345,7 @@ impl Verifier {
         if self.prober.owns(arrival.marker.token) {
             self.prober.arrival(arrival, &self.expected, env, out);
         } else {
-            self.confirmer.sentinel_arrival(arrival.marker, &arrival.header, &mut self.prober, env.now);
+            self.confirmer.sentinel_arrival(arrival.marker, &arrival.header, &mut self.prober, env.now, out);
         }
     }
 
@@ -285,7 +353,7 @@ impl Verifier {
         match report.news {
             _ if report.verifier != self.id => {}
             News::Working => {}
-            News::Updated => self.updates_out -= 1,
+            News::Updated => self.briefing.note_taken_in(),
             News::Answer { id, probe, counter } if self.confirmer.has_asked(id) => {
                 let answer = Answer { query: id, probe, counter_probe: counter };
                 self.confirmer.take_answer(answer, &mut self.expected, &mut self.prober, env, out);
@@ -323,8 +391,11 @@ impl Verifier {
     pub fn tend(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
         self.follow_topology(env, out);
         let mut next = self.take_in(env, out);
-        // What was taken in may change the links or the tags, and no probe may be judged on the old ones.
-        if out.has_news_for_links() {
+        if self.expected.is_loaded() && !env.settings.observe_only {
+            next = earliest([next, self.tend_room(env, out)]);
+        }
+        // What was taken in may change the links, the tags or the abilities, and nothing may be done on the old ones.
+        if out.has_news_for_links() || out.has_lessons() {
             out.push(Output::WakeNow);
             return next;
         }
@@ -334,8 +405,16 @@ impl Verifier {
         } else if self.expected.is_in_sync() {
             next = earliest([next, self.confirmer.tend_sentinel(&self.expected, &mut self.prober, env, out)]);
         }
-        self.brief_planner(env, out);
+        self.briefing.send(self.id, &mut self.expected, env, out);
         earliest([next, self.reader.tend(&mut self.expected, env, out)])
+    }
+
+    fn tend_room(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+        if self.expected.is_certain() && !out.has_lessons() {
+            let facts = self.room.judge_vanished(&self.expected, env, out);
+            self.accept(facts, env, out);
+        }
+        self.room.tend(&mut self.expected, env, out)
     }
 
     fn follow_topology(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
@@ -374,7 +453,11 @@ impl Verifier {
                 let is_first = !self.expected.is_loaded();
                 let changed = self.expected.finish_resync(true, env.now);
                 self.follow_all(changed, env, out);
+                self.buffer_trial.conclude(&self.expected, out);
                 if is_first {
+                    let shadow = self.expected.shadow();
+                    out.ledger()
+                        .retain(|rule| shadow.get(rule).is_some(), |group| shadow.group(group).is_some());
                     self.finish_postponed_drops(env, out);
                 }
             }
@@ -419,6 +502,7 @@ impl Verifier {
         let open = faults.tend_open(expected, prober, reader, env, out);
         self.route(env, out);
 
+        self.monitor.set_read_near(self.reader.is_near(env));
         let urgent = self.prober.send_urgent(&self.expected, env, out);
         let routine = match urgent {
             Some(more) if more <= env.now => None,
@@ -442,18 +526,6 @@ impl Verifier {
             self.prober.next_deadline(),
             self.drift.due(),
         ])
-    }
-
-    /// Sends the planner this turn's queries, after all that it needs to know to answer them.
-    fn brief_planner(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
-        let queries = out.take_queries();
-        let is_due = !queries.is_empty() || self.updates_out < UPDATES_OUT;
-        let update =
-            is_due.then(|| self.expected.take_update()).flatten().filter(|_| !env.settings.observe_only);
-        self.updates_out += usize::from(update.is_some());
-        for task in update.into_iter().chain(queries) {
-            out.push(Output::Job(Job { verifier: self.id, work: Work::Engine(task) }));
-        }
     }
 }
 
@@ -492,6 +564,7 @@ impl Verifier {
                 _ = self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out)
             }
             Notice::FaultCleared(subject) => self.confirmer.forget_failure(&subject),
+            Notice::Refused(seq) => self.confirmer.cancel_ack(seq),
         }
     }
 
@@ -512,7 +585,13 @@ impl Verifier {
         let purpose = match read {
             Read::Failed(purpose) => purpose,
             Read::Listed(mut listing) => {
-                tell_links(&mut listing, self.expected.is_loaded(), env, out);
+                out.ledger().expire(env.now);
+                out.ledger().follow(env.abilities);
+                self.expected.set_modify_restarts_timeout(env.abilities.is_open_vswitch == Some(true));
+                lessons::learn_from_listing(&listing, &self.expected, out);
+                let joins = !self.expected.is_loaded() && !env.settings.observe_only;
+                let room = joins.then(|| self.room.join(env, out));
+                lessons::tell_links(&mut listing, room, out);
                 if listing.purpose == Purpose::Resync {
                     return self.reader.begin_resync(*listing, &self.expected, env.now);
                 } else if self.expected.is_certain() {
@@ -531,12 +610,18 @@ impl Verifier {
     }
 
     fn judge(&mut self, mut listing: Listing, env: &Env<'_>, out: &mut Outbox<'_>) {
-        self.accept(compare::respellings(&mut listing, &self.expected), env, out);
+        self.accept(
+            compare::respellings(&mut listing, &self.expected, env.abilities.loses_cookies()),
+            env,
+            out,
+        );
         if listing.purpose.confirms() {
             self.confirmer.take_listing(Some(&listing), &self.expected, env.now);
         }
-        if !listing.purpose.lists_everything() {
+        if listing.purpose == Purpose::ConfirmFew {
             return;
+        } else if listing.purpose.lists_everything() && !env.settings.observe_only {
+            self.room.take_listing(&listing, &self.expected, env, out);
         }
         let (facts, differences) = compare::explain(&listing, &self.expected, env.now);
         self.accept(facts, env, out);
@@ -545,7 +630,7 @@ impl Verifier {
         if let Some(again) =
             self.faults.judge_listing(findings, &listing, self.monitor.plans(), &mut self.expected, env, out)
         {
-            self.reader.read_soon(again);
+            self.reader.read_again(again);
         }
         let probes_get_in = self.confirmer.sentinel_has_worked()
             && self.prober.pace().loss() <= timing::MOST_LOSS_FOR_COUNTERS;
@@ -595,7 +680,13 @@ impl Verifier {
                 }
                 (origin, changes_nothing)
             }
-            Some(Shadowed::Change(origin, changed)) => (origin, !self.follow(changed, env, out)),
+            Some(Shadowed::Change(origin, changed)) => {
+                changed
+                    .transition
+                    .iter()
+                    .for_each(|transition| self.buffer_trial.note_request(&transition.subject));
+                (origin, !self.follow(changed, env, out))
+            }
         };
         // With nothing for a probe to confirm, only the switch's own reply can show that the request succeeded.
         if let Some((_, position)) = origin.relayed.filter(|_| awaits_switch) {
@@ -631,8 +722,15 @@ impl Verifier {
             out.links(topology::Request::Meter(self.expected.meter_rate(MeterId::CONTROLLER)));
             return false;
         };
+        let is_present = transition.after != Version::Absent;
+        match &transition.subject {
+            Subject::Rule(key) if !is_present || changed.resets_counters => {
+                out.ledger().close_rule(key, env.now)
+            }
+            Subject::Group(id) if !is_present => out.ledger().close_group(*id),
+            _ => {}
+        }
         if let Subject::Rule(key) = &transition.subject {
-            let is_present = transition.after != Version::Absent;
             if env.links.minds(key) {
                 out.links(topology::Request::Rule { rule: Arc::clone(&key.0), is_present });
             }
@@ -645,15 +743,4 @@ impl Verifier {
         }
         self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out)
     }
-}
-
-/// Passes on what a listing says of our own rules and of the ports. The switch joins the topology at its first.
-fn tell_links(listing: &mut Listing, has_joined: bool, env: &Env<'_>, out: &mut Outbox<'_>) {
-    let ours = std::mem::take(&mut listing.ours);
-    if !has_joined && !env.settings.observe_only {
-        out.links(topology::Request::Join { has_leftovers: !ours.is_empty() });
-    } else if listing.purpose.lists_everything() {
-        out.links(topology::Request::Listed { ours, asked: listing.started });
-    }
-    listing.ports.take().into_iter().for_each(|ports| out.links(topology::Request::Ports(ports)));
 }

@@ -13,7 +13,7 @@ use super::predict::{Aim, Obstacle, Prediction, predict};
 use super::prober::{self, Measured, Mode, Prober, Urgency};
 use super::timing::{self, SIDE_SHARES, TICK};
 use crate::model::{Rule, RuleKey};
-use crate::probe::Proof;
+use crate::probe::{Entry, Proof};
 use crate::proxy::bucket::Bucket;
 use crate::proxy::event::Evidence;
 use crate::proxy::planner::Planned;
@@ -47,6 +47,8 @@ pub struct Monitor {
     waiting_since: Option<Time>,
     /// Paces the probes that pass a rule's meter.
     metered: Bucket,
+    /// Whether a read-back is about to begin, or under way.
+    is_read_near: bool,
     /// How many measurements each rule has under way.
     busy: FxHashMap<RuleKey, u8>,
 }
@@ -58,6 +60,10 @@ impl Monitor {
 
     pub fn forget(&mut self, rule: &RuleKey) {
         self.plans.forget(rule);
+    }
+
+    pub fn set_read_near(&mut self, is_near: bool) {
+        self.is_read_near = is_near;
     }
 
     pub fn take_plan(&mut self, plan: Planned, expected: &mut Expected) {
@@ -186,7 +192,7 @@ impl Monitor {
                 None => return Choice::Skip,
             },
         };
-        let prediction = match predict(&probe.header(), &aim, expected, env) {
+        let mut prediction = match predict(&probe.header(), &aim, expected, env) {
             Ok(prediction) => prediction,
             Err(Obstacle::Never(why)) if is_own => {
                 expected.records_mut().discredit(&rule, Evidence::Counter);
@@ -209,6 +215,13 @@ impl Monitor {
         } else if let Some(until) = self.wait_for_packet_ins(&prediction, env, out) {
             return Choice::WaitUntil(until);
         }
+        prediction.skips_link = self.is_read_near
+            && env.abilities.has_flow_cache()
+            && prediction.entry == Entry::Wire
+            && expected.records().get(&rule).is_some_and(|record| {
+                !is_own
+                    || record.evidence() == Evidence::Wire && env.now < record.seen() + timing::RECENT_PROOF
+            });
         // Silence becomes evidence only with path checks. One round will do, since every later sweep looks again.
         let is_first_silence = is_own
             && prediction.proof == Some(Proof::Silence)
@@ -303,10 +316,14 @@ impl Monitor {
         let has_told =
             *proof == Some(Proof::Silence) || telltale.iter().any(|copy| measured.seen.contains(copy));
         match measured.aim {
+            // Its last proof over the link is better evidence, and stands with its own age.
+            Aim::Present(_) if measured.prediction.skips_link => {}
             Aim::Present(_) if is_sound && has_told => {
-                if expected.records_mut().prove(&key, measured.evidence(), env.now) {
-                    out.notify(Notice::RuleProved(Subject::Rule(key)));
-                }
+                let is_known = expected.records_mut().prove(&key, measured.evidence(), env.now);
+                is_known
+                    .then_some(Subject::Rule(key))
+                    .into_iter()
+                    .for_each(|rule| out.notify(Notice::RuleProved(rule)));
             }
             Aim::Count(_) => expected.records_mut().note_counter_probe(rule),
             _ => {}

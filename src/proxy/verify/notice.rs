@@ -1,4 +1,4 @@
-//! What the confirmer, the monitor and the faults have to tell each other. They never call each other: each leaves
+//! What the confirmer, the monitor, the faults and the room have to tell each other. They never call each other: each leaves
 //! a [`Notice`] in the outbox, and the verifier routes it.
 
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use rustc_hash::FxHashMap;
 
 use super::expected::Transition;
 use crate::model::{Change, Rule, RuleKey};
+use crate::proxy::ids::Seq;
 use crate::proxy::subject::{Packed, Subject, Version};
 use crate::proxy::time::Time;
 
@@ -21,6 +22,8 @@ pub enum Notice {
     /// The switch lists an entry rightly again. Its data plane may be behind, so this is to be confirmed.
     Restored(Transition),
     FaultCleared(Subject),
+    /// The controller has been sent an error about this request.
+    Refused(Seq),
 }
 
 /// A probe that has surely failed, for a cause that is not yet known.

@@ -1,15 +1,19 @@
-//! All that verification does to the world outside it. It is written down here, and done after the call.
+//! All that verification does to the world outside it. It is written down here, and done after the call. Only tokens,
+//! serial numbers and charges to the ledgers take effect at once.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::env::Env;
 use super::notice::Notice;
+use super::route::Route;
 use crate::model::{Dpid, PortNo, Rule, Xid};
 use crate::probe::Query;
+use crate::proxy::abilities::Abilities;
 use crate::proxy::channel::{Own, XidPosition};
 use crate::proxy::event::Event;
 use crate::proxy::ids::{ChannelId, End, QueryId, Seq, Serials};
+use crate::proxy::ledger::{Ledger, Ledgers};
 use crate::proxy::marker::{MARKER_LEN, Marker, Markers, Owner, Token};
 use crate::proxy::planner::{Job, Task};
 use crate::proxy::time::Time;
@@ -40,14 +44,16 @@ impl Setback {
 /// One thing to do. They are done in order, so messages reach the switch in the order in which they were put here.
 pub enum Output {
     Send(Own, Message),
-    /// A request of a read-back, whose answers will have this xid.
-    Read(Xid, wire::Request),
+    /// A request whose answers will have this xid.
+    Ask(Xid, Message),
     /// A PacketOut to this switch or to a neighbour.
     Frame {
         from: Dpid,
         in_port: PortNo,
         to: PortNo,
         frame: Vec<u8>,
+        /// Whether it is for the controller's rules. If not, one of ours is to catch it.
+        is_probe: bool,
     },
     /// A change of our own to one of the controller's rules, which is shadowed and fenced like the controller's.
     Amend(ChannelId, Seq, Message),
@@ -55,6 +61,8 @@ pub enum Output {
     /// No probe can show that this request succeeded, so a barrier after it needs the switch's own reply.
     AwaitSwitch(ChannelId, Seq, XidPosition),
     Links(topology::Request),
+    /// A change to the record of the switch's abilities.
+    Learn(Box<dyn FnOnce(&mut Abilities)>),
     Job(Job),
     Log(Event),
     /// The verifier is to be tended again: before the present turn ends, or in a later one.
@@ -64,8 +72,10 @@ pub enum Output {
 
 pub struct Outbox<'a> {
     dpid: Dpid,
+    now: Time,
     markers: &'a mut Markers,
     serials: &'a mut Serials,
+    ledgers: &'a mut Ledgers,
     outputs: &'a mut Vec<Output>,
     /// The PacketIn allowances that have been drawn on in this call.
     borrowed: Vec<(Dpid, Allowance)>,
@@ -77,13 +87,14 @@ pub struct Outbox<'a> {
 
 impl<'a> Outbox<'a> {
     pub fn new(
-        dpid: Dpid,
+        &Env { dpid, now, .. }: &Env<'_>,
         markers: &'a mut Markers,
         serials: &'a mut Serials,
+        ledgers: &'a mut Ledgers,
         outputs: &'a mut Vec<Output>,
     ) -> Self {
         let (borrowed, notices, queries) = Default::default();
-        Outbox { dpid, markers, serials, outputs, borrowed, notices, queries, setback: None }
+        Outbox { dpid, now, markers, serials, ledgers, outputs, borrowed, notices, queries, setback: None }
     }
 
     /// Ends the call, and says whether verification has to stop.
@@ -120,9 +131,33 @@ impl<'a> Outbox<'a> {
     }
 
     pub(super) fn read(&mut self, request: wire::Request) -> Xid {
-        let xid = Own::Read.xid(self.serials.read_request());
-        self.push(Output::Read(xid, request));
+        self.request(Own::Read, Message::MultipartRequest(request))
+    }
+
+    pub(super) fn request(&mut self, purpose: Own, message: Message) -> Xid {
+        let xid = purpose.xid(self.serials.read_request());
+        self.push(Output::Ask(xid, message));
         xid
+    }
+
+    pub(super) fn learn(&mut self, lesson: impl FnOnce(&mut Abilities) + 'static) {
+        self.push(Output::Learn(Box::new(lesson)));
+    }
+
+    /// Whether the abilities in the [`Env`] are about to change.
+    pub(super) fn has_lessons(&self) -> bool {
+        self.outputs.iter().any(|output| matches!(output, Output::Learn(_)))
+    }
+
+    pub(super) fn ledger(&mut self) -> &mut Ledger {
+        self.ledgers.open(self.dpid)
+    }
+
+    /// Charges probes of one size to the counters on their route. A negative number takes a charge back.
+    pub(super) fn charge(&mut self, route: &Route, probes: i32, size: usize) {
+        for (dpid, account, growth) in route.charges().filter(|_| probes != 0) {
+            self.ledgers.charge(dpid, account, probes, size.saturating_add_signed(growth), self.now);
+        }
     }
 
     /// The place of a change of our own among the requests.
@@ -130,14 +165,22 @@ impl<'a> Outbox<'a> {
         self.serials.seq()
     }
 
-    /// Has a switch, this one or a neighbour, send a frame out of one of its ports.
+    /// Has a switch, this one or a neighbour, send a frame out of one of its ports, for a rule of ours to catch.
     pub(super) fn send_over_link(&mut self, from: End, frame: Vec<u8>) {
-        self.push(Output::Frame { from: from.dpid, in_port: PortNo::CONTROLLER, to: from.port, frame });
+        self.send_in(Some(from), PortNo::CONTROLLER, frame, false);
     }
 
-    /// Has this switch put a frame through its tables, as if it had come in at a port.
-    pub(super) fn send_to_table(&mut self, in_port: PortNo, frame: Vec<u8>) {
-        self.push(Output::Frame { from: self.dpid, in_port, to: PortNo::TABLE, frame });
+    /// Sends a frame into this switch at a port: from the neighbour's end of its link, or else through `TABLE`.
+    pub(super) fn send_in(
+        &mut self,
+        neighbour: Option<End>,
+        in_port: PortNo,
+        frame: Vec<u8>,
+        is_probe: bool,
+    ) {
+        let (from, in_port, to) = neighbour
+            .map_or((self.dpid, in_port, PortNo::TABLE), |end| (end.dpid, PortNo::CONTROLLER, end.port));
+        self.push(Output::Frame { from, in_port, to, frame, is_probe });
     }
 
     /// A new token. Frames that are marked with it come back to this switch's verifier until it is retired.

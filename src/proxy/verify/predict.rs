@@ -10,9 +10,10 @@ use std::sync::Arc;
 use super::effort;
 use super::env::Env;
 use super::expected::{Epoch, Expected, PendingId};
+use super::route::Route;
 use crate::model::{Action, Change, Group, GroupId, GroupKind, Header, PortNo, Rule, TableId};
 use crate::packet;
-use crate::pipeline::{self, Overlay, Step, Tables, Trace};
+use crate::pipeline::{self, Effect, Overlay, Step, Tables, Trace};
 use crate::probe::{self, Entry, Proof, Sighting, View};
 use crate::proxy::marker::MARKER_LEN;
 use crate::proxy::subject::{Subject, Version};
@@ -55,7 +56,12 @@ pub enum Obstacle {
 pub struct Prediction {
     pub header: Header,
     pub entry: Entry,
+    /// Whether it is sent to `TABLE` although it could come in by its link.
+    pub skips_link: bool,
     pub view: View,
+    pub route: Route,
+    /// The route while its change is not yet live, or its fault not yet mended.
+    pub former_route: Option<Route>,
     /// How the expected state is told from the alternative, and the sightings that tell it.
     pub proof: Option<Proof>,
     pub telltale: Vec<Sighting>,
@@ -65,6 +71,13 @@ pub struct Prediction {
     pub beneath: Option<Arc<Rule>>,
     /// The epoch in which it was last known to hold.
     pub epoch: Epoch,
+}
+
+impl Prediction {
+    /// The way by which it is really sent in.
+    pub fn way_in(&self) -> Entry {
+        if self.skips_link { Entry::Table } else { self.entry }
+    }
 }
 
 /// Whether some sightings, gathered over one or more probes, are what a view says.
@@ -120,24 +133,39 @@ impl Tables for Noting<'_> {
     }
 }
 
-/// Each state of a switch that has not yet made the change `unmade`, and may or may not have made the others.
+/// Each state of a switch that has not yet made the change `unmade`, if one is named, and may or may not have made the others.
 ///
 /// A packet is traced through one state at a time. Each pending change that it meets is a choice among versions,
 /// and [`Combinations::advance`] steps through the choices as an odometer does.
 struct Combinations<'a> {
     expected: &'a Expected,
-    unmade: PendingId,
+    unmade: Option<PendingId>,
     now: Time,
     /// For each choice so far, the option that is picked and how many there are.
     picks: RefCell<Vec<(usize, usize)>>,
     /// How many choices the present trace has come to.
     reached: Cell<usize>,
     met: RefCell<Vec<PendingId>>,
+    groups: RefCell<Vec<GroupId>>,
     /// Stands for a group that is not there.
     no_group: Group,
 }
 
 impl<'a> Combinations<'a> {
+    fn new(unmade: Option<PendingId>, expected: &'a Expected, now: Time) -> Self {
+        let (picks, reached, met, groups) = Default::default();
+        Combinations {
+            expected,
+            unmade,
+            now,
+            picks,
+            reached,
+            met,
+            groups,
+            no_group: empty_group(GroupId::ANY),
+        }
+    }
+
     fn pick(&self, among: usize) -> usize {
         let (mut picks, at) = (self.picks.borrow_mut(), self.reached.replace(self.reached.get() + 1));
         if at == picks.len() {
@@ -149,7 +177,7 @@ impl<'a> Combinations<'a> {
     fn version(&self, id: PendingId) -> &'a Version {
         let Some(pending) = self.expected.pending().get(id) else { return &Version::Absent };
         self.met.borrow_mut().push(id);
-        let older = match (pending.vouched(), id == self.unmade) {
+        let older = match (pending.vouched(), Some(id) == self.unmade) {
             (Some(_), true) => pending.older().first(),
             (Some(_), false) => None,
             (None, is_unmade) => {
@@ -193,6 +221,7 @@ impl Tables for Combinations<'_> {
     }
 
     fn group(&self, id: GroupId) -> Option<&Group> {
+        self.groups.borrow_mut().push(id);
         match self.expected.pending().id_of(&Subject::Group(id)) {
             Some(pending) => Some(self.version(pending).group().map_or(&self.no_group, Arc::as_ref)),
             None => Tables::group(self.expected.rules(), id),
@@ -209,16 +238,41 @@ pub struct Passage {
     /// `None` where the model cannot follow it.
     pub view: Option<View>,
     pub path: Vec<Arc<Rule>>,
+    /// Where it may go several ways, these three are of the oldest versions.
     steps: Vec<Step>,
+    groups: Vec<GroupId>,
+    outcome: Vec<Effect<Header>>,
     /// The pending changes that could send it another way.
     met: Vec<PendingId>,
     is_tied: bool,
 }
 
+impl Passage {
+    /// The view, allowing for a table-miss rule's PacketIn to be one that the controller has turned off.
+    pub fn heard(self, env: &Env<'_>) -> Option<View> {
+        let mut view = self.view?;
+        if env.connection.is_some_and(|connection| !connection.reports_table_misses)
+            && self.path.iter().any(|rule| reports_miss(rule))
+        {
+            let muted = |form: &Vec<Sighting>| {
+                form.iter().filter(|copy| copy.port != PortNo::CONTROLLER).cloned().collect()
+            };
+            view.forms.extend(view.forms.iter().map(muted).collect::<Vec<_>>());
+        }
+        Some(view)
+    }
+
+    pub fn route(&self, probe: &Header, expected: &Expected, env: &Env<'_>) -> Route {
+        Route::of(probe, &self.steps, &self.groups, &self.outcome, expected, env)
+    }
+}
+
 fn trace(tables: &dyn Tables, header: &Header, expected: &Expected, env: &Env<'_>) -> (Trace, Option<View>) {
     env.effort.spend(effort::trace(expected.records().len()));
     let trace = pipeline::trace_cautiously(tables, header);
-    let mut view = expected.surroundings().view(header.in_port(), &trace.outcome).ok();
+    // A table-miss rule from before we connected may be there, on a switch that does not list them.
+    let may_go_on = trace.missed.is_some() && env.abilities.lists_table_miss == Some(false);
+    let mut view = expected.surroundings().view(header.in_port(), &trace.outcome).ok().filter(|_| !may_go_on);
     for form in view.iter_mut().flat_map(|view| &mut view.forms) {
         form.iter_mut().for_each(|sighting| sighting.header = packet::visible(&sighting.header));
         form.sort();
@@ -232,10 +286,9 @@ pub fn passage(header: &Header, changes: &[Change], expected: &Expected, env: &E
     let live = |port| Some(expected.surroundings().port(port).live);
     let overlay = Overlay { base: expected.rules(), changes, live: &live };
     let tables = Noting { overlay, is_tied: Cell::new(false), groups: RefCell::default() };
-    let (Trace { path, steps, .. }, view) = trace(&tables, header, expected, env);
-    let pending = expected.pending();
-    let mut met: Vec<_> =
-        tables.groups.take().into_iter().filter_map(|id| pending.id_of(&Subject::Group(id))).collect();
+    let (Trace { path, steps, outcome, .. }, view) = trace(&tables, header, expected, env);
+    let (pending, groups) = (expected.pending(), tables.groups.take());
+    let mut met: Vec<_> = groups.iter().filter_map(|&id| pending.id_of(&Subject::Group(id))).collect();
     for step in &steps {
         let floor = step.rule.as_ref().map_or(0, |rule| rule.priority);
         let above = pending
@@ -244,7 +297,7 @@ pub fn passage(header: &Header, changes: &[Change], expected: &Expected, env: &E
             .filter(|(entry, _)| entry.priority >= floor);
         met.extend(above.map(|(_, id)| id));
     }
-    Passage { view, path, steps, met, is_tied: tables.is_tied.get() }
+    Passage { view, path, steps, groups, outcome, met, is_tied: tables.is_tied.get() }
 }
 
 /// What would become of it if one rule were missing.
@@ -254,17 +307,8 @@ pub fn passage_without(header: &Header, rule: &Arc<Rule>, expected: &Expected, e
 
 /// All that may become of it while one change is not yet live.
 fn passage_before(header: &Header, unmade: PendingId, expected: &Expected, env: &Env<'_>) -> Passage {
-    let (picks, reached, met) = Default::default();
-    let states = Combinations {
-        expected,
-        unmade,
-        now: env.now,
-        picks,
-        reached,
-        met,
-        no_group: empty_group(GroupId::ANY),
-    };
-    let (mut all, mut path) = (Some(View::default()), Vec::new());
+    let states = Combinations::new(Some(unmade), expected, env.now);
+    let (mut all, mut path, mut oldest) = (Some(View::default()), Vec::new(), None);
     for tried in 1.. {
         let (trace, view) = trace(&states, header, expected, env);
         all = all.zip(view).filter(|_| tried <= COMBINATIONS).map(|(mut all, view)| {
@@ -272,11 +316,26 @@ fn passage_before(header: &Header, unmade: PendingId, expected: &Expected, env: 
             View { leaks: all.leaks || view.leaks, metered: all.metered || view.metered, ..all }
         });
         path.extend(trace.path);
+        oldest.get_or_insert((trace.steps, states.groups.take(), trace.outcome));
         if all.is_none() || !states.advance() {
             break;
         }
     }
-    Passage { view: all, path, steps: Vec::new(), met: states.met.take(), is_tied: false }
+    let (steps, groups, outcome) = oldest.unwrap_or_default();
+    Passage { view: all, path, steps, groups, outcome, met: states.met.take(), is_tied: false }
+}
+
+/// Every counter that a probe may raise, whichever of the pending changes on its way are live.
+fn any_route(header: &Header, expected: &Expected, env: &Env<'_>) -> Route {
+    let (states, mut route) = (Combinations::new(None, expected, env.now), Route::default());
+    for _ in 0..COMBINATIONS {
+        let (Trace { steps, outcome, .. }, _) = trace(&states, header, expected, env);
+        route.merge(Route::of(header, &steps, &states.groups.take(), &outcome, expected, env));
+        if !states.advance() {
+            break;
+        }
+    }
+    route
 }
 
 pub fn predict(
@@ -311,6 +370,7 @@ pub fn predict(
     let blocked_or =
         |why| if blockers.is_empty() { Obstacle::Never(why) } else { Obstacle::Blocked(blockers.clone()) };
 
+    let route = wanted.route(header, expected, env);
     let Passage { view, path, steps, is_tied, .. } = wanted;
     let view = view.ok_or(Obstacle::Never("its probe meets something that is not modelled"))?;
     let is_on_path = |rule: &Rule| path.iter().any(|hit| hit.same_entry(rule));
@@ -343,10 +403,19 @@ pub fn predict(
         check_way_back(header, copy, is_relied_on, path.iter().chain(other_path), expected, env)?;
     }
     let beneath = other_path.iter().find(|rule| !is_on_path(rule)).cloned();
+    // On a switch that lags, the other changes on its way may go live in any order.
+    let may_lag = !blockers.is_empty() && env.links.lag(env.dpid) != Some(Time::ZERO);
+    let former =
+        alternative.as_ref().filter(|_| matches!(aim, Aim::Confirm(_) | Aim::CountNew(_) | Aim::Mended(_)));
     Ok(Prediction {
         header: header.clone(),
         entry,
+        skips_link: false,
         view,
+        route,
+        former_route: former.map(|former| {
+            if may_lag { any_route(header, expected, env) } else { former.route(header, expected, env) }
+        }),
         proof,
         telltale,
         path,
@@ -402,9 +471,16 @@ fn check_way_in(header: &Header, entry: Entry, env: &Env<'_>) -> Result<(), Obst
     if !env.links.would_report(ingress, None) {
         return Err(Obstacle::Never("its ingress port is set to send nothing to the controller"));
     }
+    if env.links.is_withdrawn(env.dpid) {
+        return Err(Obstacle::Never("the catch rules are out of this switch"));
+    }
     let is_open =
         env.links.can_check_path(env.dpid) && (entry == Entry::Table || env.links.can_inject(ingress));
     if is_open { Ok(()) } else { Err(Obstacle::Later) }
+}
+
+fn reports_miss(rule: &Rule) -> bool {
+    rule.priority == 0 && rule.matches.is_any() && rule.instructions.outputs_to(PortNo::CONTROLLER)
 }
 
 /// Whether one copy would come back to us, and be known for ours. If it is not relied on, it need only do no harm.
@@ -423,10 +499,7 @@ fn check_way_back<'a>(
         return if env.links.can_catch(env.end(copy.port)) { Ok(()) } else { Err(Obstacle::Later) };
     }
     let connection = env.connection.ok_or(Obstacle::Later)?;
-    let reports_miss = |rule: &Arc<Rule>| {
-        rule.priority == 0 && rule.matches.is_any() && rule.instructions.outputs_to(PortNo::CONTROLLER)
-    };
-    if is_relied_on && !connection.reports_table_misses && rules.clone().any(reports_miss) {
+    if is_relied_on && !connection.reports_table_misses && rules.clone().any(|rule| reports_miss(rule)) {
         return Err(Obstacle::Never("the controller has turned off the PacketIns that would show its probe"));
     }
     if connection.may_cut_packet_ins {

@@ -53,6 +53,11 @@ pub const SPOILED_TO_RECHECK: u8 = 3;
 pub const SPOILED_TO_GIVE_UP: u8 = 5;
 /// The wait for a path check doubles with each spoiled round, this many times at most.
 pub const SPOILED_DOUBLINGS: u8 = 3;
+/// A change whose probe has not come back in this long may be live, behind a link that drops the probe. This is
+/// longer than hardware has been measured to lag, so the twins that find out are rarely needed.
+pub const TWIN_AFTER: Time = ms(500);
+/// How many twins a round has once the first is missing. The link is then judged before the spoiled rounds run out.
+pub const TWINS_A_ROUND: usize = 4;
 /// Monitoring timers fall on this grid, so that they share wake-ups.
 pub const TICK: Time = ms(5);
 
@@ -250,6 +255,27 @@ pub fn symptom_delay(lag: Time, deadline: Time) -> Time {
     (10 * lag).min(ms(750)).max(3 * lag).min(deadline)
 }
 
+/// For this long before a read-back, a switch with a flow cache gets its routine probes through `TABLE`, where they are
+/// counted at once. Those from a link take up to half a second. The read-back then finds each rule's real traffic exactly.
+pub const BEFORE_A_READ: Time = ms(650);
+/// That is only for a rule which has been proved over its link this recently.
+pub const RECENT_PROOF: Time = secs(10);
+
+// Room.
+
+/// How long our rules wait for the switch to say how much room it has.
+pub const ROOM_PATIENCE: Time = secs(1);
+/// The longest that the controller's changes are held while our rules make room, and refused rules are tried again.
+pub const ROOM_HOLD: Time = secs(2);
+/// The least time that our rules stay out, so that a table which hovers near its limit costs few changes.
+pub const LEAST_WITHDRAWAL: Time = secs(10);
+/// After this long they try again whatever the table holds, on a switch that is only known to refuse.
+pub const WITHDRAWAL: Time = secs(300);
+/// How often Open vSwitch may be asked for its room, which an operator can change at any time: when rules with
+/// timeouts go missing, and while our rules are out. The answer is over half a megabyte.
+pub const ROOM_QUESTION_PAUSE: Time = secs(1);
+pub const ROOM_REVIEW: Time = secs(60);
+
 // Read-backs.
 
 /// The most rules a second that are read from one switch, and from all together.
@@ -261,8 +287,22 @@ pub const READ_PAUSE: Time = ms(20);
 pub const READ_PATIENCE: Time = secs(5);
 /// The second read of a switch comes early by up to this share of the interval, to put switches out of step.
 pub const READ_STAGGER: f64 = 0.5;
+/// Routine reads keep a switch busy for at most a tenth of the time: each earns it this many times as long a rest.
+pub const READ_REST: u32 = 9;
+
+/// A switch lists slowly if it takes longer than this over so many rules. A controller's requests wait meanwhile.
+pub fn slow_listing(rules: usize) -> Time {
+    secs(1) + Time::from_micros(500 * rules as u64)
+}
+
+/// The pieces of a slow switch's tables are sized to take between these times.
+pub const PIECE_TIMES: std::ops::Range<Time> = ms(100)..ms(400);
+/// The least pause between two pieces.
+pub const PIECE_PAUSE: Time = ms(250);
 /// How far behind a switch's counters may be. Open vSwitch's take up to half a second.
 pub const COUNTER_LAG: Time = secs(1);
+/// The same until a switch's counters have been seen to be quicker. Hardware may fetch them only every 20 s.
+pub const UNKNOWN_COUNTER_LAG: Time = secs(30);
 
 // Faults.
 
@@ -274,6 +314,9 @@ pub const LOOKS: u8 = 8;
 /// after one in at least this many before.
 pub const COUNTER_STALLS: u8 = 10;
 pub const COUNTER_RISES: u8 = 3;
+/// Each of those stalls needs most other counters of its table to have risen. Without such witnesses, the counter
+/// must have stood still for this long, which is over three times as long as hardware is known to take.
+pub const LONE_STALL: Time = secs(65);
 /// With more loss than this, the counter probes may all have been lost, so a counter that stands still is no fault.
 pub const MOST_LOSS_FOR_COUNTERS: f64 = 0.12;
 /// How long a diagnosis waits for a read-back, and for its queries and measurements.
@@ -282,6 +325,10 @@ pub const DIAGNOSIS_PATIENCE: Time = secs(10);
 /// The pause between looks at whether a fault is still there, and the extra pause for one that has no probe.
 pub const RECHECK: Time = ms(250);
 pub const RECHECK_WITHOUT_PROBE: Time = secs(1);
+/// A probe from a link can keep a stale drop in a flow cache alive. So once a rule passes through `TABLE`, it gets
+/// this many tries from its link, and then a rest longer than the 10 s for which an unused flow is cached.
+pub const TRIES_FROM_LINK: u8 = 4;
+pub const CACHE_REST: Time = secs(12);
 /// The share of the monitoring probes that all open faults together may use.
 pub const RECHECK_SHARE: f64 = 0.2;
 /// The pause after a repair starts at the first and doubles up to the second.

@@ -246,6 +246,11 @@ impl Fallback {
 
 /// The evidence that a listing gives for a pending change, if it shows it.
 fn shown(pending: &Pending, listing: &Listing, expected: &Expected, now: Time) -> Option<Evidence> {
+    if listing.cannot_show(pending.subject()) {
+        return Some(Evidence::None);
+    } else if !listing.covers(pending.subject()) {
+        return None;
+    }
     let Version::Rule(rule) = pending.current() else {
         return listing.shows(pending.subject(), pending.current()).then_some(Evidence::Readback);
     };
@@ -259,6 +264,7 @@ fn shown(pending: &Pending, listing: &Listing, expected: &Expected, now: Time) -
             Some(Evidence::Counter)
         }
         Some(_) => Some(Evidence::Readback),
-        None => expected.records().may_have_expired(rule, now).then_some(Evidence::None),
+        None => (expected.records().may_have_expired(rule, now) || listing.may_omit(rule))
+            .then_some(Evidence::None),
     }
 }

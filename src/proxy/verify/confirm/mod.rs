@@ -226,8 +226,15 @@ impl Confirmer {
         self.sentinel.has_worked()
     }
 
-    pub fn sentinel_arrival(&mut self, marker: Marker, header: &Header, prober: &mut Prober, now: Time) {
-        self.sentinel.arrival(marker, header, prober, now);
+    pub fn sentinel_arrival(
+        &mut self,
+        marker: Marker,
+        header: &Header,
+        prober: &mut Prober,
+        now: Time,
+        out: &mut Outbox<'_>,
+    ) {
+        self.sentinel.arrival(marker, header, prober, now, out);
     }
 
     pub fn has_asked(&self, query: QueryId) -> bool {

@@ -11,8 +11,10 @@
 //! 2. The second is seen in a later pass, which covers them all, but may not have reached them yet.
 //! 3. The third is seen in a pass after that, so the second pass is complete.
 
-use crate::model::{Header, PortNo};
+use crate::model::{Header, PortNo, TableId};
+use crate::packet;
 use crate::proxy::ids::{End, Seq};
+use crate::proxy::ledger::Account;
 use crate::proxy::marker::{Marker, Token};
 use crate::proxy::settings::Tags;
 use crate::proxy::time::Time;
@@ -20,7 +22,9 @@ use crate::proxy::topology;
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::outbox::{Outbox, Output};
+use crate::proxy::verify::predict::passage;
 use crate::proxy::verify::prober::Prober;
+use crate::proxy::verify::route::Route;
 use crate::proxy::verify::timing::{self, KEEP_WARM};
 
 /// A number that the sentinel has been given. They count up, and wrap.
@@ -34,7 +38,7 @@ pub struct Serial(u32);
 /// | `Awaited` | The number comes back, time runs out, or the rule is taken out | `Passed` |
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum State {
-    /// A first number is sent as soon as the tables have been read, to learn how far the switch lags.
+    /// A first number is sent as soon as our rules are in the switch, to learn how far the switch lags.
     #[default]
     Unsent,
     /// With the last number that passed before it.
@@ -69,6 +73,8 @@ pub struct Sentinel {
     /// The cache is known to have been revised after the requests up to this one.
     revised_through: Seq,
     cache_wait: Option<CacheWait>,
+    /// Until the rule is first live, its probes meet the controller's rules. This is the last one's route and size.
+    stray: Option<(Route, usize)>,
 }
 
 /// The neighbour's end of a link by which frames can be sent in.
@@ -117,7 +123,9 @@ impl Sentinel {
         out: &mut Outbox<'_>,
     ) -> Option<Time> {
         let (now, limits) = (env.now, &env.settings.barriers);
-        if self.state == State::Unsent && self.advance(env, out).is_none() {
+        if self.state == State::Unsent && env.links.is_absent(env.dpid) {
+            return None;
+        } else if self.state == State::Unsent && self.advance(env, out).is_none() {
             self.state = State::Passed;
         }
         let State::Awaited { since, .. } = self.state else {
@@ -162,10 +170,15 @@ impl Sentinel {
             way_in(expected, env).filter(|_| watches_cache || trusts_link || self.polls.is_multiple_of(2));
         let variant = (neighbour.is_some() && !watches_cache).then_some(prober.counts().sent as u16);
         let frame = env.settings.tags.sentinel_probe(kind, variant, out.marker(token, self.polls));
-        match neighbour {
-            Some(neighbour) => out.send_over_link(neighbour, frame),
-            None => out.send_to_table(PortNo::CONTROLLER, frame),
+        if let Some((header, _)) = packet::parse(&frame).filter(|_| !self.has_worked && age.is_some()) {
+            let header = header.arriving_on(
+                neighbour.and_then(|end| env.links.peer(end)).map_or(PortNo::CONTROLLER, |end| end.port),
+            );
+            let route = passage(&header, &[], expected, env).route(&header, expected, env);
+            out.charge(&route, 1, frame.len());
+            self.stray = Some((route, frame.len()));
         }
+        out.send_in(neighbour, PortNo::CONTROLLER, frame, false);
         prober.count_sent();
         out.spend_meter(env.dpid, timing::URGENT_METER_COST, env);
         let meter_ready =
@@ -175,12 +188,25 @@ impl Sentinel {
     }
 
     /// Takes a frame that has come back, if it is the sentinel's probe with the awaited number.
-    pub fn arrival(&mut self, marker: Marker, header: &Header, prober: &mut Prober, now: Time) {
+    pub fn arrival(
+        &mut self,
+        marker: Marker,
+        header: &Header,
+        prober: &mut Prober,
+        now: Time,
+        out: &mut Outbox<'_>,
+    ) {
         let State::Awaited { since, .. } = self.state else { return };
         if self.token != Some(marker.token) || Tags::sentinel_serial(header) != Some(self.serial.0) {
             return;
         }
         prober.count_seen();
+        if let Some((route, size)) = self.stray.take() {
+            // Each probe was charged both ways. Those before this one strayed, and the rest were caught.
+            let strayed = i32::from(marker.step) - 1;
+            out.charge(&route, strayed - i32::from(self.polls), size);
+            out.ledger().charge(&Account::Matched(TableId(0)), -strayed, size, now);
+        }
         (self.state, self.has_worked, self.next_poll) = (State::Passed, true, now + KEEP_WARM);
         // A cache that is slow to be revised is no lag of the tables.
         if marker.step > timing::LAG_SENTINEL_MISSES && now > since + timing::LAG && self.cache_wait.is_none()

@@ -30,7 +30,7 @@ impl Rig {
             fixture,
             expected,
             prober: Prober::default(),
-            reader: Reader::new(0.0),
+            reader: Reader::default(),
             confirmer: Confirmer::default(),
             last: Seq::BEFORE_ALL,
         }
@@ -86,13 +86,20 @@ impl Rig {
     fn return_sentinel(&mut self, serial: u32) {
         let arrival = self.fixture.take_frames().1.pop().unwrap();
         let header = arrival.header.with(Field::EthDst, 0x0246 << 32 | u64::from(serial));
-        self.confirmer.sentinel_arrival(arrival.marker, &header, &mut self.prober, self.fixture.now);
+        self.fixture.call(|env, out| {
+            self.confirmer.sentinel_arrival(arrival.marker, &header, &mut self.prober, env.now, out)
+        });
         self.fixture.now += ms(1);
         self.tend();
     }
 
     fn list(&mut self, rule: &Arc<Rule>) {
-        let listing = Listing::new(ReadNo::default().next(), Purpose::ConfirmFew, self.fixture.now);
+        let listing = Listing {
+            number: ReadNo::default().next(),
+            purpose: Purpose::ConfirmFew,
+            started: self.fixture.now,
+            ..Listing::default()
+        };
         self.expected.records_mut().note_listed(&RuleKey::of(rule), listing.number, |_| true);
         self.confirmer.take_listing(Some(&listing), &self.expected, self.fixture.now);
         self.tend();

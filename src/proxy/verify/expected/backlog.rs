@@ -8,12 +8,12 @@
 use std::collections::VecDeque;
 
 use super::request::{Origin, Passing, Request};
-use crate::model::{Action, Change, TableId};
+use crate::model::{Action, Change, Command};
 use crate::proxy::ids::{ChannelId, Seq};
 use crate::proxy::time::{PerTurn, Time, Turn};
 use crate::proxy::verify::effort;
 use crate::proxy::verify::timing::{BURST_DELAY, BURST_LULL};
-use crate::wire::{FlowModHead, Frame};
+use crate::wire::Frame;
 
 /// A burst is more requests at once than one turn can take in and follow.
 const BURST: usize = effort::A_TURN / (2 * effort::CHANGE);
@@ -48,7 +48,8 @@ pub enum Item {
     /// A request to apply to the shadow. `is_acked` says that the switch has already dealt with it.
     Request { origin: Origin, request: Request, is_acked: bool },
     /// One change that such a request made. A wildcard command can make more than a turn can follow.
-    Change { origin: Origin, change: Change, is_add: bool },
+    /// A FlowMod's comes with its command and flags.
+    Change { origin: Origin, change: Change, terms: Option<(Command, u16)> },
 }
 
 #[derive(Default)]
@@ -113,8 +114,13 @@ impl Backlog {
     }
 
     /// Puts the changes that a request has just made at the front.
-    pub(super) fn push_changes(&mut self, origin: Origin, changes: Vec<Change>, is_add: bool) {
-        self.changes.extend(changes.into_iter().map(|change| Item::Change { origin, change, is_add }));
+    pub(super) fn push_changes(
+        &mut self,
+        origin: Origin,
+        changes: Vec<Change>,
+        terms: Option<(Command, u16)>,
+    ) {
+        self.changes.extend(changes.into_iter().map(|change| Item::Change { origin, change, terms }));
     }
 
     pub(super) fn pop(&mut self) -> Option<Item> {
@@ -145,15 +151,6 @@ impl Backlog {
 
     fn find(&self, seq: Seq) -> Option<usize> {
         self.requests.binary_search_by_key(&seq, |waiting| waiting.origin.seq).ok()
-    }
-
-    /// The table that a FlowMod which is waiting here is for.
-    pub(super) fn table_of(&self, seq: Seq) -> Option<TableId> {
-        match &self.requests[self.find(seq)?].body {
-            Body::Bytes(bytes) => Some(FlowModHead::peek(Frame::all(bytes).next()?)?.table),
-            Body::Decoded(request, _) => Some(request.flow()?.rule.table),
-            Body::Refused => None,
-        }
     }
 
     /// Drops a request that the switch has refused. Returns whether it was here.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::request::{Origin, Request};
-use crate::model::{Change, Command, Instructions, Match, Ruleset, TableId};
+use crate::model::{Change, Command, FlowMod, Instructions, Match, Ruleset};
 use crate::proxy::ids::{ChannelId, Seq};
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
@@ -298,9 +298,7 @@ impl Shadow {
         changes.filter_map(|change| Some(Subject::split(change)?.0))
     }
 
-    /// The table that a request in the journal adds a rule to.
-    pub fn table_of(&self, seq: Seq) -> Option<TableId> {
-        let at = self.journal.binary_search_by_key(&seq, |entry| entry.seq).ok()?;
-        Some(self.journal[at].request.flow()?.rule.table)
+    pub fn flow_mod(&self, seq: Seq) -> Option<&FlowMod> {
+        self.journal[self.journal.binary_search_by_key(&seq, |entry| entry.seq).ok()?].request.flow()
     }
 }

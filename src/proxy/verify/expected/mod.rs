@@ -23,12 +23,12 @@ pub mod weight;
 
 use std::sync::Arc;
 
-pub use records::{Provenance, ReadNo, Reason, Records, Trend};
+pub use records::{Provenance, ReadNo, Reason, Record, Records, Trend};
 pub use request::{Origin, Passing, Request};
 use rustc_hash::FxHashMap;
 pub use versions::{Cause, Method, Pending, PendingChanges, PendingId, Transition};
 
-use crate::model::{Band, Change, Command, Meter, MeterId, Rule, Ruleset, TableId};
+use crate::model::{Band, Change, Command, FlowMod, Meter, MeterId, Rule, Ruleset, flow_flags};
 use crate::probe::Surroundings;
 use crate::proxy::event::Evidence;
 use crate::proxy::ids::{ChannelId, Seq};
@@ -49,6 +49,8 @@ pub struct Changed {
     pub change: Change,
     /// What the switch has to go through for it. A meter has none.
     pub transition: Option<Transition>,
+    /// Whether the rule's counters start again.
+    pub resets_counters: bool,
 }
 
 /// One step of work on the backlog.
@@ -84,6 +86,10 @@ pub struct Expected {
     /// What the planner has yet to be told.
     untold: FxHashMap<Subject, Version>,
     are_surroundings_untold: bool,
+    /// How many requests there have been.
+    requests: u64,
+    /// Whether a modify starts a rule's hard timeout again on this switch, against the specification.
+    modify_restarts_timeout: bool,
 }
 
 /// Reading.
@@ -155,9 +161,13 @@ impl Expected {
         self.shadow.in_flight(channel)
     }
 
-    /// The table that a FlowMod is for, as long as it can still be refused.
-    pub fn table_of(&self, seq: Seq) -> Option<TableId> {
-        self.backlog.table_of(seq).or_else(|| self.shadow.table_of(seq))
+    /// A FlowMod that has been shadowed, as long as it can still be refused.
+    pub fn flow_mod(&self, seq: Seq) -> Option<&FlowMod> {
+        self.shadow.flow_mod(seq)
+    }
+
+    pub fn requests(&self) -> u64 {
+        self.requests
     }
 
     /// How many small packets a second a meter lets through, if it drops any.
@@ -173,7 +183,31 @@ impl Expected {
 /// The controller's requests.
 impl Expected {
     pub fn enqueue(&mut self, origin: Origin, request: Passing<'_>, turn: Turn) {
+        self.requests += 1;
         self.backlog.push(origin, request, turn);
+    }
+
+    pub fn set_modify_restarts_timeout(&mut self, restarts: bool) {
+        self.modify_restarts_timeout = restarts;
+    }
+
+    /// The FlowMod that puts one of the shadow's rules back, which the caller is to send now.
+    pub fn renew(&mut self, rule: &Arc<Rule>, now: Time) -> Option<FlowMod> {
+        let record = self.records.get(rule)?;
+        // The rule must still end when the controller meant it to.
+        let left = record.hard_end().saturating_sub(now).as_secs_f64().ceil() as u16;
+        let rule = Arc::clone(record.rule());
+        let hard_timeout = if rule.hard_timeout == 0 { 0 } else { left.max(1) };
+        self.records.note_use(&rule, now);
+        let flags = rule.flags & !flow_flags::CHECK_OVERLAP;
+        Some(FlowMod::new(Command::Add, Rule { hard_timeout, flags, ..Rule::clone(&rule) }))
+    }
+
+    /// Takes out a rule that the switch has refused, when its request may have left the journal.
+    pub fn take_back(&mut self, rule: &Rule, seq: Seq, now: Time) -> Option<Changed> {
+        let change = Change::removed(Arc::clone(self.shadow().get(rule)?));
+        self.shadow.accept(&change);
+        Some(self.follow(change, Cause::Refusal(seq), now))
     }
 
     /// Does the next step of the backlog, if there is one.
@@ -181,17 +215,24 @@ impl Expected {
         Some(match self.backlog.pop()? {
             Item::Request { origin, request, is_acked } => {
                 let is_flow_or_group = matches!(request, Request::Flow(_) | Request::Group(_));
-                let is_add = request.flow().is_some_and(|request| request.command == Command::Add);
+                let terms = request.flow().map(|request| (request.command, request.rule.flags));
                 let changes = self.shadow.submit(origin, request, is_acked);
                 let changes_nothing = changes.is_empty();
-                self.backlog.push_changes(origin, changes, is_add);
+                self.backlog.push_changes(origin, changes, terms);
                 Shadowed::Request { origin, is_flow_or_group, changes_nothing }
             }
-            Item::Change { origin, change, is_add } => {
-                let changed = self.follow(change, Cause::Request(origin.seq), now);
-                // An added rule's timeouts began when the switch was sent it, not when we got round to it.
-                if let (true, Change::Rule { after: Some(rule), .. }) = (is_add, &changed.change) {
-                    self.records.set_timeouts(rule, Timeouts::starting(rule, origin.sent));
+            Item::Change { origin, change, terms } => {
+                let mut changed = self.follow(change, Cause::Request(origin.seq), now);
+                if let (Some((command, flags)), Change::Rule { before, after: Some(rule) }) =
+                    (terms, &changed.change)
+                {
+                    // Timeouts began when the switch was sent the request, not when we got round to it.
+                    if command == Command::Add {
+                        self.records.set_timeouts(rule, Timeouts::starting(rule, origin.sent));
+                    } else if self.modify_restarts_timeout {
+                        self.records.restart_hard_timeout(rule, origin.sent, now);
+                    }
+                    changed.resets_counters = before.is_some() && flags & flow_flags::RESET_COUNTS != 0;
                 }
                 Shadowed::Change(origin, changed)
             }
@@ -250,7 +291,7 @@ impl Expected {
             let before = may_be_gone.then_some(Version::Absent).into_iter().chain([held]).collect();
             Transition { subject, before, after, cause }
         });
-        Changed { change, transition }
+        Changed { change, transition, resets_counters: false }
     }
 
     /// Notes what an entry of [`Expected::rules`] has become.

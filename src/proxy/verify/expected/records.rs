@@ -88,12 +88,28 @@ struct Counter {
     /// In how many read-backs a counter probe has been followed by a rise, and in how many in a row since by none.
     rises: u8,
     stalls: u8,
+    /// In how many of the last the other counters of its table rose, and the second in which the first was.
+    witnessed: u8,
+    stalled_since: u32,
+    /// In how many read-backs in a row it has risen, for whatever reason.
+    streak: u8,
+}
+
+/// A counter that has stood still through some counter probes.
+pub struct Stall {
+    /// Whether it had been seen to work, and has since ignored enough probes to rule out their loss.
+    pub is_sure: bool,
+    /// Whether the other counters of its table rose at as many of those.
+    pub is_witnessed: bool,
+    pub length: Time,
 }
 
 /// What a read-back shows of a rule's counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trend {
-    Rose,
+    /// With how late it has shown itself to be: as long as it stood still after a counter probe, or not at all if it
+    /// rises at every read.
+    Rose(Option<Time>),
     /// It has not risen, although a counter probe was sent.
     Stalled,
     Unknown,
@@ -323,13 +339,14 @@ impl Records {
     }
 
     /// Notes that the switch lists the present version of a rule, with this counter if it keeps one. A rise means
-    /// that a packet has hit it since `last_read`. Only a read of all rules counts as a stall.
+    /// that a packet has hit it since `used_since`. Only a read of all rules counts as a stall.
     pub fn note_count(
         &mut self,
         key: &RuleKey,
         packets: Option<u64>,
-        last_read: Time,
+        used_since: Time,
         is_full: bool,
+        now: Time,
     ) -> Trend {
         let Some(record) = self.records.get_mut(key) else { return Trend::Unknown };
         if record.provenance == Provenance::Sent {
@@ -338,11 +355,16 @@ impl Records {
         let (Some(packets), counter) = (packets, &mut record.counter) else { return Trend::Unknown };
         if counter.packets.replace(packets).is_some_and(|before| packets > before) {
             counter.rises = counter.rises.saturating_add(counter.is_probed.into());
-            (counter.stalls, counter.is_probed) = (0, false);
-            record.note_use(last_read.saturating_sub(timing::COUNTER_LAG));
-            Trend::Rose
-        } else if is_full && std::mem::take(&mut counter.is_probed) {
-            Trend::Stalled
+            let stalled =
+                (counter.stalls > 0).then(|| now.saturating_sub(secs(counter.stalled_since.into())));
+            counter.streak = counter.streak.saturating_add(is_full.into());
+            let delay = stalled.or((counter.streak >= timing::COUNTER_RISES).then_some(Time::ZERO));
+            (counter.stalls, counter.witnessed, counter.is_probed) = (0, 0, false);
+            record.note_use(used_since);
+            Trend::Rose(delay)
+        } else if is_full {
+            counter.streak = 0;
+            if std::mem::take(&mut counter.is_probed) { Trend::Stalled } else { Trend::Unknown }
         } else {
             Trend::Unknown
         }
@@ -354,12 +376,29 @@ impl Records {
         }
     }
 
-    /// Counts a stall that nothing else explains. Returns whether it is the one that shows the counter to have
-    /// stopped, after it had been seen to work.
-    pub fn note_stall(&mut self, rule: &Arc<Rule>) -> bool {
-        let Some(Record { counter, .. }) = self.get_mut(rule) else { return false };
+    /// Counts a stall that nothing else explains, and returns what the stalls so far come to.
+    pub fn note_stall(&mut self, rule: &Arc<Rule>, is_witnessed: bool, now: Time) -> Option<Stall> {
+        let counter = &mut self.get_mut(rule)?.counter;
+        if counter.stalls == 0 {
+            counter.stalled_since = now.as_secs() as u32;
+        }
         counter.stalls = counter.stalls.saturating_add(1);
-        counter.stalls == timing::COUNTER_STALLS && counter.rises >= timing::COUNTER_RISES
+        counter.witnessed = counter.witnessed.saturating_add(is_witnessed.into());
+        Some(Stall {
+            is_sure: counter.stalls >= timing::COUNTER_STALLS && counter.rises >= timing::COUNTER_RISES,
+            is_witnessed: counter.witnessed >= timing::COUNTER_STALLS,
+            length: now.saturating_sub(secs(counter.stalled_since.into())),
+        })
+    }
+
+    /// Starts a rule's hard timeout again, unless the rule may have been gone already.
+    pub(super) fn restart_hard_timeout(&mut self, rule: &Arc<Rule>, since: Time, now: Time) {
+        if rule.hard_timeout != 0
+            && !self.may_have_expired(rule, now)
+            && let Some(record) = self.get_mut(rule)
+        {
+            record.timeouts.hard_end = since + secs(rule.hard_timeout.into());
+        }
     }
 
     /// Notes that a rule's idle timeout began again at this time or later.

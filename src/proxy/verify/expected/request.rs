@@ -2,12 +2,12 @@
 
 use std::cell::OnceCell;
 
-use crate::model::{Command, FlowMod, GroupMod, MeterMod, Xid};
+use crate::model::{Command, FlowMod, GroupMod, MeterMod, TableId, Xid};
 use crate::proxy::channel::XidPosition;
 use crate::proxy::ids::{ChannelId, Seq};
 use crate::proxy::tags::CATCH_PRIORITY;
 use crate::proxy::time::Time;
-use crate::wire::{FlowModHead, Frame, Kind, Message, Multipart, extension, multipart_type};
+use crate::wire::{FlowModHead, Frame, Kind, Message, Multipart, extension, multipart_type, nicira};
 
 /// Where a request came from, and when it was sent to the switch.
 #[derive(Clone, Copy)]
@@ -76,6 +76,19 @@ impl<'a> Passing<'a> {
     /// The request, if something has had it decoded.
     pub(super) fn into_decoded(self) -> Option<Box<Request>> {
         self.decoded.into_inner()
+    }
+
+    /// Whether it is one that we cannot read, and that may delete rules.
+    #[inline]
+    pub fn may_take_our_rules_unseen(&self) -> bool {
+        matches!(self.frame.kind(), Kind::EXPERIMENTER | Kind::MULTIPART_REQUEST)
+            && !nicira::adds_rule(self.frame)
+    }
+
+    /// The table that it adds a rule to, if it does.
+    #[inline]
+    pub fn adds_to(&self) -> Option<TableId> {
+        FlowModHead::peek(self.frame).filter(|head| head.command == Command::Add).map(|head| head.table)
     }
 
     /// The FlowMod, unless it is an addition that can neither displace our rules nor collide with them.

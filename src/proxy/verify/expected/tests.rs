@@ -32,7 +32,7 @@ fn a_request_that_is_refused_in_the_backlog_never_reaches_the_shadow() {
     let (mut fixture, mut expected) = Fixture::holding(&[]);
     let seq = fixture.enqueue(Command::Add, &rule("table=3,actions=drop"), &mut expected);
     assert!(!expected.is_certain());
-    assert_eq!(expected.table_of(seq), Some(TableId(3)));
+    assert_eq!(expected.backlog().len(), 1);
     assert!(expected.refuse_unshadowed(seq));
     assert!(expected.work_off_one(fixture.now).is_none());
     assert!(expected.is_certain() && expected.shadow().is_empty());

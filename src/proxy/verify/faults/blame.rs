@@ -168,7 +168,7 @@ struct Scales<'a> {
 impl Scales<'_> {
     /// Whether some changes to the expected rules would give an observation, if the model can say.
     fn explains(&self, changes: &[Change], observation: &Observation) -> Option<bool> {
-        let view = passage(&observation.prediction.header, changes, self.expected, self.env).view;
+        let view = passage(&observation.prediction.header, changes, self.expected, self.env).heard(self.env);
         view.map(|view| agrees(&view, &observation.seen))
     }
 

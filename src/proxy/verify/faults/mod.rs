@@ -17,7 +17,7 @@ mod symptoms;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
@@ -32,6 +32,7 @@ use super::predict::Aim;
 use super::prober::{Measured, Prober};
 use super::readback::{Listing, Reader};
 use super::timing;
+use crate::model::TableId;
 use crate::proxy::event::{Evidence, Fault, FaultKind};
 use crate::proxy::ids::{QueryId, Seq};
 use crate::proxy::subject::{Packed, Subject, Version};
@@ -233,7 +234,7 @@ impl Faults {
 
 /// Faults that read-backs show.
 impl Faults {
-    /// Raises and clears faults by what a listing of everything found. Returns when the tables should be read
+    /// Raises and clears faults by what a listing found. Returns when the tables should be read
     /// again, if that is sooner than usual.
     pub fn judge_listing(
         &mut self,
@@ -296,8 +297,8 @@ impl Faults {
         };
         let is_settled = |fault: &Subject| {
             let mut entries = expected.faults().changes(fault).iter().filter_map(Subject::split);
-            listing.is_settled(fault, expected)
-                && entries.all(|(entry, ..)| listing.is_settled(&entry, expected))
+            let is_shown = |entry: &Subject| listing.covers(entry) && listing.is_settled(entry, expected);
+            is_shown(fault) && entries.all(|(entry, ..)| is_shown(&entry))
         };
         self.open
             .iter()
@@ -321,8 +322,19 @@ impl Faults {
         if !counters_run || !probes_get_in || self.symptoms.first().is_some() {
             return;
         }
+        let mut stalled: BTreeMap<TableId, usize> = BTreeMap::new();
+        listing.stalled.iter().for_each(|rule| *stalled.entry(rule.table).or_default() += 1);
+        let patience = 2 * env.abilities.counter_lag.unwrap_or_default();
         for rule in &listing.stalled {
-            if expected.records_mut().note_stall(rule) && self.open.get(&Subject::of(rule)).is_none() {
+            // A switch that fetches its counters only now and then leaves most of a table's standing still.
+            let is_witnessed = listing.risen.get(&rule.table) >= stalled.get(&rule.table);
+            let has_stopped =
+                expected.records_mut().note_stall(rule, is_witnessed, env.now).is_some_and(|stall| {
+                    stall.is_sure
+                        && stall.length >= patience
+                        && (stall.is_witnessed || stall.length >= timing::LONE_STALL)
+                });
+            if has_stopped && self.open.get(&Subject::of(rule)).is_none() {
                 let wanted = "its counter to rise with each probe".into();
                 let seen = format!(
                     "the switch lists it, but its counter has stood still through {} probes",

@@ -5,8 +5,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::model::Change;
-use crate::probe::Sighting;
+use crate::model::{Change, Header, Rule};
+use crate::probe::{Entry, Sighting};
 use crate::proxy::event::{Event, Evidence, Fault, FaultKind};
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::Time;
@@ -15,9 +15,11 @@ use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::finding::Finding;
 use crate::proxy::verify::notice::{Notice, Symptom};
 use crate::proxy::verify::outbox::{Outbox, Output};
-use crate::proxy::verify::predict::{Aim, Obstacle, agrees, predict};
+use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, agrees, passage, predict};
 use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
-use crate::proxy::verify::timing::{RECHECK, RECHECK_SHARE, RECHECK_WITHOUT_PROBE};
+use crate::proxy::verify::timing::{
+    CACHE_REST, RECHECK, RECHECK_SHARE, RECHECK_WITHOUT_PROBE, TRIES_FROM_LINK,
+};
 
 /// | It rests on | It is cleared when |
 /// |---|---|
@@ -37,6 +39,37 @@ pub struct Open {
     pub fault: Fault,
     pub lookalikes: Vec<Change>,
     pub basis: Basis,
+    link_tries: LinkTries,
+}
+
+/// On a switch with a flow cache, a fault is looked at through `TABLE`, and from its link only when that passes.
+#[derive(Clone, Copy, Default)]
+struct LinkTries {
+    /// How many have failed since the last rest.
+    failed: u8,
+    rests_until: Time,
+}
+
+impl LinkTries {
+    fn note_failure(&mut self, now: Time) {
+        self.failed += 1;
+        if self.failed == TRIES_FROM_LINK {
+            *self = LinkTries { failed: 0, rests_until: now + CACHE_REST };
+        }
+    }
+}
+
+impl Open {
+    /// Whether a probe no longer comes to the fault, because a newer rule takes it first. Its passing shows nothing.
+    fn is_bypassed(&self, subject: &Subject, probe: &Header, expected: &Expected, env: &Env<'_>) -> bool {
+        let undoing = expected.faults().undoing(subject);
+        let is_named = |hit: &Arc<Rule>| {
+            self.fault.other.iter().chain([&self.fault.rule]).any(|rule| rule.same_entry(hit))
+        };
+        let meets = |changes: &[Change]| passage(probe, changes, expected, env).path.iter().any(is_named);
+        let still_stands = !undoing.is_empty() || expected.shadow().get(&self.fault.rule).is_some();
+        still_stands && !meets(&undoing) && !meets(&[])
+    }
 }
 
 #[derive(Default)]
@@ -103,7 +136,7 @@ impl OpenFaults {
         self.raised[kind as usize] += 1;
         out.log(Event::Fault(fault.clone()));
         self.rechecks.insert((env.now + RECHECK, subject.clone()));
-        self.open.insert(subject, Open { fault, lookalikes, basis });
+        self.open.insert(subject, Open { fault, lookalikes, basis, link_tries: LinkTries::default() });
         true
     }
 
@@ -132,8 +165,18 @@ impl OpenFaults {
             };
             let aim = Aim::Mended(subject.clone());
             match predict(&probe.header(), &aim, expected, env) {
-                Ok(prediction) if !agrees(&prediction.view, seen) => {
-                    prober.start(aim, prediction, Mode::Single, Urgency::Routine, out);
+                Ok(prediction)
+                    if !agrees(&prediction.view, seen)
+                        && !open.is_bypassed(&subject, &prediction.header, expected, env) =>
+                {
+                    let skips_link = env.abilities.has_flow_cache() && prediction.entry == Entry::Wire;
+                    prober.start(
+                        aim,
+                        Prediction { skips_link, ..prediction },
+                        Mode::Single,
+                        Urgency::Routine,
+                        out,
+                    );
                     continue;
                 }
                 Err(Obstacle::Blocked(_) | Obstacle::Later) => {}
@@ -163,8 +206,20 @@ impl OpenFaults {
         out: &mut Outbox<'_>,
     ) {
         let Aim::Mended(subject) = measured.aim.clone() else { return };
-        let Some(open) = self.open.get(&subject) else { return };
-        match (measured.is_void(), measured.is_as_expected()) {
+        let Some(open) = self.open.get_mut(&subject) else { return };
+        let is_void =
+            measured.is_void() || open.is_bypassed(&subject, &measured.prediction.header, expected, env);
+        let skipped_link = measured.prediction.skips_link;
+        if !is_void && !skipped_link && !measured.is_as_expected() {
+            open.link_tries.note_failure(env.now);
+        }
+        match (is_void, measured.is_as_expected()) {
+            (false, true) if skipped_link && env.now < open.link_tries.rests_until => {}
+            (false, true) if skipped_link => {
+                let prediction = Prediction { skips_link: false, ..measured.prediction };
+                prober.start(measured.aim, prediction, Mode::Single, Urgency::Routine, out);
+                return;
+            }
             (false, true) if measured.mode == Mode::Single => return prober.follow_up(measured, out),
             (false, true) => return self.clear(&subject, expected, out),
             // The controller has changed the rule and it still fails, perhaps in another way.

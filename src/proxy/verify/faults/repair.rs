@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustc_hash::FxHashMap;
 
 use super::open::{Basis, Open, OpenFaults};
-use crate::model::{Command, FlowMod, GroupMod, Rule, flow_flags};
+use crate::model::{Command, FlowMod, GroupMod, Rule};
 use crate::proxy::channel::Own;
 use crate::proxy::event::Event;
 use crate::proxy::subject::{Subject, Version};
@@ -114,15 +114,7 @@ fn send(entries: BTreeMap<Subject, Version>, expected: &mut Expected, now: Time,
 /// The message that makes an entry what the shadow says.
 fn mending(entry: &Subject, held: &Version, expected: &mut Expected, now: Time) -> Option<Message> {
     Some(match (entry.version_in(expected.shadow()), held) {
-        (Version::Rule(rule), _) => {
-            // The rule must still end when the controller meant it to.
-            let left =
-                expected.records().get(&rule)?.hard_end().saturating_sub(now).as_secs_f64().ceil() as u16;
-            let hard_timeout = if rule.hard_timeout == 0 { 0 } else { left.max(1) };
-            expected.records_mut().note_use(&rule, now);
-            let flags = rule.flags & !flow_flags::CHECK_OVERLAP;
-            Message::FlowMod(FlowMod::new(Command::Add, Rule { hard_timeout, flags, ..Rule::clone(&rule) }))
-        }
+        (Version::Rule(rule), _) => Message::FlowMod(expected.renew(&rule, now)?),
         (Version::Group(group), Version::Absent) => Message::GroupMod(GroupMod::Add((*group).clone())),
         (Version::Group(group), _) => Message::GroupMod(GroupMod::Modify((*group).clone())),
         (Version::Absent, held) => {

@@ -5,11 +5,9 @@ use crate::packet;
 use crate::probe::Sighting;
 use crate::proxy::event::Event;
 use crate::proxy::time::{ms, secs};
-use crate::proxy::verify::expected::ReadNo;
 use crate::proxy::verify::fixture::{Fixture, probe, route, rule};
 use crate::proxy::verify::outbox::Output;
 use crate::proxy::verify::predict::predict;
-use crate::proxy::verify::readback::Purpose;
 use crate::wire::Message;
 
 /// Blames the failure of the first of some probes, each given with whether it came back unchanged.
@@ -69,7 +67,7 @@ fn lacking(
             String::new(),
         )
     };
-    let listing = Listing::new(ReadNo::default(), Purpose::Monitor, fixture.now);
+    let listing = Listing { started: fixture.now, ..Listing::default() };
     fixture.call(|env, out| {
         faults.judge_listing(
             rules.iter().map(missing).collect(),
@@ -131,7 +129,7 @@ fn repairs_back_off_and_keep_the_end_of_a_hard_timeout() {
     let end = fixture.now + secs(10);
     while fixture.now < end {
         fixture.call(|env, out| {
-            faults.tend_open(&mut expected, &mut Prober::default(), &mut Reader::new(0.0), env, out)
+            faults.tend_open(&mut expected, &mut Prober::default(), &mut Reader::default(), env, out)
         });
         fixture.now += ms(250);
     }
@@ -149,7 +147,7 @@ fn repairs_back_off_and_keep_the_end_of_a_hard_timeout() {
 fn a_diagnosis_reads_the_tables_before_it_sends_any_probe() {
     let suspect = route(1, "CONTROLLER");
     let ((mut fixture, mut expected), mut faults) = (Fixture::holding(&[&suspect]), Faults::default());
-    let (mut prober, mut reader) = (Prober::default(), Reader::new(0.0));
+    let (mut prober, mut reader) = (Prober::default(), Reader::default());
     faults.report(Symptom::new(Packed::new(&probe(1)), Some(Arc::clone(&suspect)), fixture.now));
     for has_read in [false, true] {
         fixture.call(|env, out| {

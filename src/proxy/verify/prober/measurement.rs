@@ -18,10 +18,12 @@
 //! | `Resting` | Its time comes | `Queued` |
 //!
 //! It is done when its listening ends, when its confirming copy arrives, or when it has enough checked probes.
-//! It is void if too many checks are lost, or if the expected state changes under it.
+//! It is void if too many checks are lost, if a link does not carry its frame, or if the expected state changes under it.
 
+use super::bill::{Bill, Split};
 use super::pace::{Pace, Urgency};
-use super::step::{Role, RoundNo, WAYS_OUT};
+use super::step::{Leg, Role, RoundNo, WAYS_OUT};
+use super::twins::Twins;
 use crate::model::PortNo;
 use crate::probe::{Proof, Sighting};
 use crate::proxy::event::Evidence;
@@ -29,6 +31,7 @@ use crate::proxy::marker::Token;
 use crate::proxy::time::Time;
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
+use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::predict::{Aim, Prediction, agrees, predict};
 use crate::proxy::verify::timing::{self, MOST_IN_A_ROUND, ROUNDS_TO_ALARM, ROUNDS_TO_CONFIRM};
 
@@ -114,7 +117,7 @@ impl Measured {
     }
 
     pub fn evidence(&self) -> Evidence {
-        self.prediction.entry.into()
+        self.prediction.way_in().into()
     }
 
     pub fn is_as_expected(&self) -> bool {
@@ -136,12 +139,32 @@ pub struct Measurement {
     started: Time,
     /// How many rounds in a row have lost a path check.
     spoiled: u8,
+    twins: Twins,
+    bill: Bill,
+    /// For a change: how many probes have shown it to be live or, by a copy that should stay away, not to be.
+    told: i32,
 }
 
 impl Measurement {
     pub fn new(aim: Aim, prediction: Prediction, mode: Mode) -> Self {
         let (seen, after_loss, samples, round, burst, sent, started, spoiled) = Default::default();
-        Measurement { aim, prediction, mode, seen, after_loss, samples, round, burst, sent, started, spoiled }
+        let (twins, bill, told) = Default::default();
+        Measurement {
+            aim,
+            prediction,
+            mode,
+            seen,
+            after_loss,
+            samples,
+            round,
+            burst,
+            sent,
+            started,
+            spoiled,
+            twins,
+            bill,
+            told,
+        }
     }
 
     /// The measurement that makes sure of what a single probe showed.
@@ -160,6 +183,50 @@ impl Measurement {
         Measured { token, aim, prediction, mode, ending, seen, samples, sent, after_loss }
     }
 
+    fn split(&self) -> Split {
+        match (&self.aim, self.prediction.proof) {
+            (Aim::Confirm(_), Some(Proof::Arrival)) => Split::Present(self.told),
+            (Aim::Confirm(_), _) => Split::Former(self.told),
+            (Aim::Mended(_), _) if agrees(&self.prediction.view, &self.seen) => Split::Former(0),
+            (Aim::Mended(_), _) => Split::Present(0),
+            _ => Split::Unknown,
+        }
+    }
+
+    /// Charges the probes of the round that has just begun, each of this size.
+    pub fn charge(&mut self, size: usize, out: &mut Outbox<'_>) {
+        self.bill.charge(&self.prediction, self.burst, size, self.split(), out);
+    }
+
+    pub fn settle_bill(&mut self, out: &mut Outbox<'_>) {
+        self.bill.settle(self.split(), out);
+    }
+
+    /// Sends twins with the round that has just begun, over the links that are in doubt. Returns how many frames.
+    pub fn send_twins(&mut self, token: Token, env: &Env<'_>, out: &mut Outbox<'_>) -> usize {
+        let is_overdue = !self.is_checked() && env.now >= self.started + timing::TWIN_AFTER;
+        // A probe that need only come back gets one round to do so.
+        let is_silent = self.is_checked()
+            && self.seen.is_empty()
+            && self.told == 0
+            && (self.round != RoundNo::FIRST || self.prediction.proof != Some(Proof::Arrival));
+        let has_stranger = self.seen.iter().any(|copy| !self.prediction.view.may_show(copy));
+        let legs = [
+            (Leg::In, is_overdue || is_silent || has_stranger),
+            (Leg::Out, is_overdue || self.spoiled > 0 || has_stranger),
+        ];
+        let in_doubt =
+            legs.into_iter().filter(|&(leg, is_in_doubt)| is_in_doubt || self.twins.is_awaited(leg));
+        let legs: Vec<Leg> = in_doubt.map(|(leg, _)| leg).collect();
+        legs.into_iter()
+            .map(|leg| self.twins.send(leg, (token, self.round), &self.prediction, env, out))
+            .sum()
+    }
+
+    pub fn twins(&mut self) -> &mut Twins {
+        &mut self.twins
+    }
+
     pub fn prediction(&self) -> &Prediction {
         &self.prediction
     }
@@ -174,15 +241,17 @@ impl Measurement {
         if !expected.is_certain() {
             return false;
         }
-        let (old, is_current) = (&self.prediction, self.prediction.epoch == expected.epoch());
+        let old = &mut self.prediction;
         // Time alone matters only to rules with timeouts.
-        let holds = is_current && !old.path.iter().any(|rule| rule.has_timeout())
-            || predict(&old.header, &self.aim, expected, env).is_ok_and(|new| {
-                (new.entry, &new.view, new.proof) == (old.entry, &old.view, old.proof)
-                    && (old.proof.is_none() || old.telltale.iter().all(|copy| new.telltale.contains(copy)))
-            });
-        self.prediction.epoch = expected.epoch();
-        holds
+        if std::mem::replace(&mut old.epoch, expected.epoch()) == expected.epoch()
+            && !old.path.iter().any(|rule| rule.has_timeout())
+        {
+            return true;
+        }
+        let Ok(new) = predict(&old.header, &self.aim, expected, env) else { return false };
+        (old.route, old.former_route) = (new.route, new.former_route);
+        (new.entry, &new.view, new.proof) == (old.entry, &old.view, old.proof)
+            && (old.proof.is_none() || old.telltale.iter().all(|copy| new.telltale.contains(copy)))
     }
 
     /// Whether its rounds wait for path checks. Those of a probe that proves by arriving need none.
@@ -247,12 +316,15 @@ impl Measurement {
             Some(Proof::Arrival) if tells => {
                 // A copy from an older round was slow itself, which says nothing about the change.
                 let is_recent = self.round.since(of).is_some_and(|age| age <= 1);
+                self.told = i32::from(self.round.since(of).unwrap_or_default()) + 1;
                 let was_missed =
                     of.earlier_rounds() >= timing::LAG_MISSES && self.sent > self.started + timing::LAG;
                 Next::End(if is_recent && was_missed { Ending::DoneLate } else { Ending::Done })
             }
             Some(Proof::Silence) if tells => {
                 self.samples = 0;
+                self.told =
+                    self.told.saturating_add((self.prediction.telltale.first() == Some(&copy)).into());
                 Next::Enter(State::Resting { until: now + self.poll_pause(urgency, now) })
             }
             _ => {
@@ -279,11 +351,13 @@ impl Measurement {
     /// All of a round's path checks are back, so its probes count.
     pub fn complete_round(&mut self, pace: &Pace, now: Time) -> Next {
         self.spoiled = 0;
-        self.samples += self.burst;
+        self.samples = self.samples.saturating_add(self.burst);
         let has_passed = self.mode == Mode::UntilPassed
             && (!self.seen.is_empty() || self.prediction.proof == Some(Proof::Silence))
             && agrees(&self.prediction.view, &self.seen);
-        if has_passed || self.samples >= pace.silences() {
+        let has_got_in = has_passed && !self.seen.is_empty();
+        let doubts_link = self.twins.is_awaited(Leg::In) || self.twins.is_awaited(Leg::Out);
+        if has_got_in || !doubts_link && (has_passed || self.samples >= pace.silences()) {
             return Next::End(Ending::Done);
         }
         Next::Enter(State::Resting {

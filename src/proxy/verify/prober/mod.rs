@@ -6,16 +6,19 @@
 //! | Part | It owns |
 //! |---|---|
 //! | `measurement` | One probe's rounds, and what was seen. It says why silence can be trusted. |
+//! | `twins`, `bill` | Whether its links carry its frame. Its share of the switches' counters. |
 //! | `schedule` | Each measurement's state, timer and place in a queue. |
 //! | `window` | The rounds in flight. |
 //! | `pace` | The rates, and what has been learned of loss, round trip and lag. |
 
+mod bill;
 mod measurement;
 mod pace;
 mod schedule;
 mod step;
 #[cfg(test)]
 mod tests;
+mod twins;
 mod window;
 
 use std::collections::VecDeque;
@@ -27,6 +30,7 @@ use super::env::Env;
 use super::expected::{Expected, Passing, Request};
 use super::outbox::Outbox;
 use super::predict::{Aim, Prediction};
+use super::route::Route;
 use super::timing;
 use crate::model::{Command, Dpid, PortNo};
 use crate::packet;
@@ -97,7 +101,7 @@ impl Prober {
     }
 
     pub fn cancel(&mut self, token: Token, out: &mut Outbox<'_>) {
-        self.schedule.remove(token);
+        self.schedule.remove(token).into_iter().for_each(|mut measurement| measurement.settle_bill(out));
         out.retire_token(token);
     }
 
@@ -183,6 +187,10 @@ impl Prober {
         };
         if !measurement.still_holds(expected, env) {
             return Next::End(Ending::Void);
+        } else if !are_links_open(measurement.prediction(), env) {
+            let has_patience = env.now < measurement.last_round().1 + timing::LINK_PATIENCE;
+            let rest = Next::Enter(State::Resting { until: env.now + timing::LINK_POLL });
+            return if has_patience { rest } else { Next::End(Ending::Void) };
         }
         let (now, is_checked, burst) =
             (env.now, measurement.is_checked(), measurement.next_burst(&self.pace, env.now));
@@ -202,14 +210,16 @@ impl Prober {
             f64::from(burst) * if urgency == Urgency::Urgent { timing::URGENT_METER_COST } else { 1.0 };
         receivers(prediction, env).for_each(|dpid| out.spend_meter(dpid, cost, env));
         let (way, in_port) = (Way::of(prediction), prediction.header.in_port());
+        measurement.charge(frame.len(), out);
         for frame in std::iter::repeat_n(frame, burst.into()) {
-            send_in(way, in_port, frame, env, out);
+            out.send_in(way.entrance.and_then(|port| env.peer(port)), in_port, frame, true);
         }
+        let twins = measurement.send_twins(token, env, out);
         let sign = if measurement.expects_return() { Sign::Probe } else { Sign::None };
         let wants_check = is_checked || sign == Sign::None && self.window.wants_path_check(way);
         self.window.add(Round { token, number, way, frames: burst.into(), sign, sent: now });
-        self.pace.spend(urgency, usize::from(burst) + usize::from(is_checked));
-        self.counts.sent += u64::from(burst);
+        self.pace.spend(urgency, usize::from(burst) + usize::from(is_checked) + twins);
+        self.counts.sent += u64::from(burst) + twins as u64;
         if wants_check {
             self.check_way_in(token, number, env, out);
         }
@@ -223,7 +233,8 @@ impl Prober {
             return;
         };
         let frame = path_check(token, round, Role::CheckIn, env, out);
-        send_in(Way::of(prediction), prediction.header.in_port(), frame, env, out);
+        let neighbour = Way::of(prediction).entrance.and_then(|port| env.peer(port));
+        out.send_in(neighbour, prediction.header.in_port(), frame, false);
         out.spend_meter(env.dpid, 1.0, env);
         self.window.add_path_check(token, round);
         self.counts.sent += 1;
@@ -288,6 +299,7 @@ impl Prober {
             Next::End(ending) => {
                 let Some(mut measurement) = self.schedule.remove(token) else { return };
                 out.retire_token(token);
+                measurement.settle_bill(out);
                 let holds = ending != Ending::Void && measurement.still_holds(expected, env);
                 self.ended.push_back(measurement.end(token, if holds { ending } else { Ending::Void }));
             }
@@ -331,6 +343,10 @@ impl Prober {
     /// Takes a frame of one of its measurements, wherever it came back.
     pub fn arrival(&mut self, arrival: Arrival, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
         let (token, (round, role)) = (arrival.marker.token, step::read(arrival.marker.step));
+        if matches!(role, Role::Twin(_) | Role::TwinCheck(_)) {
+            let next = self.note_twin(token, role, &arrival, out);
+            return self.advance(token, next, expected, env, out);
+        }
         let Some(scheduled) = self.schedule.get(token) else { return };
         let (state, prediction) = (scheduled.state(), scheduled.measurement.prediction());
         let (last_round, last_sent) = scheduled.measurement.last_round();
@@ -339,6 +355,11 @@ impl Prober {
         };
         let way = Way::of(prediction);
         self.counts.seen += 1;
+        let is_charged =
+            prediction.former_route.iter().chain([&prediction.route]).any(|route| route.leaves_by(port));
+        if role == Role::Probe && port != PortNo::CONTROLLER && !is_charged {
+            out.charge(&Route::of_copy(port, env), 1, arrival.size);
+        }
 
         let entrance = way
             .entrance
@@ -373,7 +394,7 @@ impl Prober {
                 token,
                 round,
                 Sighting { port, header: arrival.header },
-                arrival.caught,
+                arrival.caught.unwrap_or_else(|| env.links.is_warming(env.dpid)),
                 expected,
                 env.now,
             ),
@@ -385,17 +406,35 @@ impl Prober {
         self.advance(token, next, expected, env, out);
     }
 
+    fn note_twin(&mut self, token: Token, role: Role, arrival: &Arrival, out: &mut Outbox<'_>) -> Next {
+        let Some(twins) = self.schedule.get_mut(token).map(|scheduled| scheduled.measurement.twins()) else {
+            return Next::Stay;
+        };
+        self.counts.seen += 1;
+        match role {
+            Role::Twin(leg) => twins.note_twin(leg, &arrival.header),
+            Role::TwinCheck(leg) => {
+                if let Some(from) = twins.note_check(leg, self.pace.silences()) {
+                    out.links(topology::Request::Filters(from));
+                    return Next::End(Ending::Void);
+                }
+            }
+            _ => {}
+        }
+        Next::Stay
+    }
+
     fn note_copy(
         &mut self,
         token: Token,
         round: RoundNo,
         copy: Sighting,
-        caught: Option<bool>,
+        may_be_caught: bool,
         expected: &Expected,
         now: Time,
     ) -> Next {
         let Some(scheduled) = self.schedule.get_mut(token) else { return Next::Stay };
-        if copy.port == PortNo::CONTROLLER && caught == Some(true) {
+        if copy.port == PortNo::CONTROLLER && may_be_caught {
             // The switch has changed colour, and its own catch rule for the new one is still in its data plane.
             return Next::End(Ending::Void);
         }
@@ -459,12 +498,11 @@ fn path_check(token: Token, round: RoundNo, role: Role, env: &Env<'_>, out: &Out
     env.settings.tags.lldp(Source::Discovery, out.marker(token, step::write(round, role)))
 }
 
-/// Sends a frame into the switch: from the neighbour if its way has an entrance, or else to `TABLE`.
-fn send_in(way: Way, in_port: PortNo, frame: Vec<u8>, env: &Env<'_>, out: &mut Outbox<'_>) {
-    match way.entrance.and_then(|port| env.peer(port)) {
-        Some(peer) => out.send_over_link(peer, frame),
-        None => out.send_to_table(in_port, frame),
-    }
+/// Whether a probe may still cross its links. One may have come into doubt since the probe was predicted.
+fn are_links_open(prediction: &Prediction, env: &Env<'_>) -> bool {
+    let mut copies = prediction.view.forms.iter().flatten().chain(&prediction.telltale);
+    Way::of(prediction).entrance.is_none_or(|port| env.links.can_inject(env.end(port)))
+        && copies.all(|copy| copy.port == PortNo::CONTROLLER || env.links.can_catch(env.end(copy.port)))
 }
 
 /// The port by which a frame that has come back left the switch, unless it is no evidence of that.

@@ -30,6 +30,13 @@ impl RoundNo {
     }
 }
 
+/// One of the two links that a probe relies on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Leg {
+    In,
+    Out,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Probe,
@@ -37,6 +44,10 @@ pub enum Role {
     CheckIn,
     /// A path check that takes the place of a missing copy, on one of the ways out.
     CheckOut(u8),
+    /// A frame like the probe, or like its copy, that is sent over one link and caught there.
+    Twin(Leg),
+    /// The path check that follows it over that link.
+    TwinCheck(Leg),
     /// A path check that only shows that the way out has drained, which makes room in the window.
     Drain,
 }
@@ -47,6 +58,8 @@ impl Role {
             Role::Probe => 0,
             Role::CheckIn => 1,
             Role::CheckOut(way) => 2 + u16::from(way),
+            Role::Twin(leg) => 10 + leg as u16,
+            Role::TwinCheck(leg) => 12 + leg as u16,
             Role::Drain => 15,
         }
     }
@@ -65,7 +78,11 @@ pub fn read(step: u16) -> (RoundNo, Role) {
     let role = match step % (1 << ROLE_BITS) {
         0 => Role::Probe,
         1 => Role::CheckIn,
-        15 => Role::Drain,
+        10 => Role::Twin(Leg::In),
+        11 => Role::Twin(Leg::Out),
+        12 => Role::TwinCheck(Leg::In),
+        13 => Role::TwinCheck(Leg::Out),
+        14 | 15 => Role::Drain,
         number => Role::CheckOut(number as u8 - 2),
     };
     (RoundNo(step >> ROLE_BITS), role)
@@ -78,8 +95,10 @@ mod tests {
     #[test]
     fn every_role_is_read_back_and_ages_are_right_across_the_wrap() {
         let last = RoundNo(ROUNDS - 1);
-        for role in [Role::Probe, Role::CheckIn, Role::CheckOut(0), Role::CheckOut(WAYS_OUT - 1), Role::Drain]
-        {
+        let twins = [Leg::In, Leg::Out].map(|leg| [Role::Twin(leg), Role::TwinCheck(leg)]);
+        let others =
+            [Role::Probe, Role::CheckIn, Role::CheckOut(0), Role::CheckOut(WAYS_OUT - 1), Role::Drain];
+        for role in twins.into_iter().flatten().chain(others) {
             assert_eq!(read(write(last, role)), (last, role));
         }
         assert_eq!((last.next().next().since(last), last.since(last.next())), (Some(2), None));

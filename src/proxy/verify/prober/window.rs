@@ -26,7 +26,7 @@ impl Way {
         let mut ports =
             prediction.telltale.iter().chain(prediction.view.forms.iter().flatten()).map(|copy| copy.port);
         Way {
-            entrance: (prediction.entry == Entry::Wire).then(|| prediction.header.in_port()),
+            entrance: (prediction.way_in() == Entry::Wire).then(|| prediction.header.in_port()),
             exit: ports.find(|&port| port != PortNo::CONTROLLER),
         }
     }

@@ -4,117 +4,26 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
-
-use super::spelling::{lists_group, lists_instructions};
-use crate::model::{Group, GroupId, Meter, PortNo, Rule, RuleKey, Xid};
+use super::listing::{Listing, Purpose, Usage, is_table_miss};
+use super::spelling::lists_instructions;
+use crate::model::{Group, GroupId, Meter, PortNo, Rule, RuleKey, TableId, Xid};
 use crate::proxy::event::Evidence;
-use crate::proxy::subject::{Subject, Version};
-use crate::proxy::tags::COOKIE;
+use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::proxy::verify::effort;
 use crate::proxy::verify::env::Env;
-use crate::proxy::verify::expected::{Expected, ReadNo, Trend, weight};
-use crate::proxy::verify::timing::{BURST_DELAY, READ_PATIENCE};
-use crate::wire::{FlowStats, Frame, Kind, Message, Multipart, PortDesc, Reply, multipart_type};
+use crate::proxy::verify::expected::{Expected, Trend, weight};
+use crate::proxy::verify::outbox::Outbox;
+use crate::proxy::verify::timing::{self, BURST_DELAY};
+use crate::wire::counters::Count;
+use crate::wire::{FlowStats, Frame, Kind, MAX_LEN, Message, Multipart, PortDesc, Reply, multipart_type};
 
 /// The most ports of one switch that are followed.
 const PORTS: usize = 1 << 16;
 /// Past this many bytes of answers waiting, they are dealt with as they come.
 const UNREAD_BYTES: usize = 16 << 20;
-
-/// Why the tables are being read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// To make the shadow what the switch lists.
-    Resync,
-    /// To compare them with the shadow.
-    Monitor,
-    /// To confirm pending changes. It lists everything, and so serves to monitor too.
-    Confirm,
-    /// The same, but it lists only those changes.
-    ConfirmFew,
-}
-
-impl Purpose {
-    pub fn lists_everything(self) -> bool {
-        self != Purpose::ConfirmFew
-    }
-
-    pub fn confirms(self) -> bool {
-        matches!(self, Purpose::Confirm | Purpose::ConfirmFew)
-    }
-}
-
-/// A listed rule's age and counter.
-#[derive(Clone, Copy, Default)]
-pub struct Usage {
-    pub age: Time,
-    pub packets: u64,
-}
-
-/// What a read-back has found.
-pub struct Listing {
-    pub number: ReadNo,
-    pub purpose: Purpose,
-    pub started: Time,
-    /// Each is `None` unless it was asked for and the switch gave all of it.
-    pub groups: Option<Vec<Group>>,
-    pub meters: Option<Vec<Meter>>,
-    pub ports: Option<Vec<PortDesc>>,
-    /// Our own rules, and the sum of their counters.
-    pub ours: Vec<Rule>,
-    pub our_packets: u64,
-    /// The rules that are not in the shadow. For a resync, also those that differ from it in any way.
-    pub extra: FxHashMap<RuleKey, Usage>,
-    /// The rules that are listed with other instructions: as sent, and as listed.
-    pub altered: Vec<(Arc<Rule>, Arc<Rule>)>,
-    /// The rules whose counters have not risen although they were probed.
-    pub stalled: Vec<Arc<Rule>>,
-    /// What changed or was confirmed while it was under way, and may be listed either way.
-    pub unsettled: FxHashSet<Subject>,
-}
-
-impl Listing {
-    pub fn new(number: ReadNo, purpose: Purpose, started: Time) -> Self {
-        let (groups, meters, ports, ours, our_packets, extra, altered, stalled, unsettled) =
-            Default::default();
-        Listing {
-            number,
-            purpose,
-            started,
-            groups,
-            meters,
-            ports,
-            ours,
-            our_packets,
-            extra,
-            altered,
-            stalled,
-            unsettled,
-        }
-    }
-
-    /// Whether it lists a group as `version`, or does not list a rule or group that should be absent.
-    pub fn shows(&self, subject: &Subject, version: &Version) -> bool {
-        match (subject, &self.groups) {
-            (Subject::Rule(key), _) => !self.extra.contains_key(key),
-            // A switch that does not describe its groups has at least not refused the change.
-            (Subject::Group(_), None) => true,
-            (Subject::Group(id), Some(groups)) => {
-                match (version.group(), groups.iter().find(|group| group.id == *id)) {
-                    (Some(sent), Some(listed)) => lists_group(sent, listed),
-                    (sent, listed) => sent.is_none() && listed.is_none(),
-                }
-            }
-        }
-    }
-
-    /// Whether it can be trusted about an entry: that has not changed meanwhile, and has no pending change.
-    pub fn is_settled(&self, subject: &Subject, expected: &Expected) -> bool {
-        !self.unsettled.contains(subject) && expected.pending().id_of(subject).is_none()
-    }
-}
+/// A message longer than this may have had no room for another rule.
+const NEARLY_FULL: usize = MAX_LEN - 1024;
 
 /// A list that comes in parts.
 struct Parts<T> {
@@ -154,14 +63,19 @@ pub enum Progress {
     Complete,
     /// The switch has refused to list its rules, or listed them in a way that cannot be read.
     Unreadable,
+    /// It has filled one message, and broken off in the middle of a rule.
+    CutShort,
 }
 
 pub struct Collector {
     listing: Listing,
-    /// When the read of everything before this one began.
+    /// No rule's counter was last read before this time.
     last_read: Time,
-    /// When the switch last gave part of an answer.
+    /// When the switch last gave part of an answer, and how long it may be silent.
     heard: Time,
+    patience: Time,
+    /// When its first answer came, and its last so far. The first is about its ports, so it lists its rules between them.
+    answered: Option<(Time, Time)>,
     /// The requests for rules that are not yet wholly answered.
     awaited: Vec<Xid>,
     /// The answers that have yet to be dealt with, their size, and how many rules of the first have been.
@@ -180,11 +94,13 @@ pub struct Collector {
 }
 
 impl Collector {
-    pub fn new(listing: Listing, asked: Asked, last_read: Time) -> Self {
+    pub fn new(listing: Listing, asked: Asked, last_read: Time, patience: Time) -> Self {
         Collector {
             heard: listing.started,
             listing,
             last_read,
+            patience,
+            answered: None,
             awaited: asked.rules,
             unread: VecDeque::new(),
             unread_bytes: 0,
@@ -211,7 +127,7 @@ impl Collector {
     }
 
     pub fn unsettle(&mut self, subject: &Subject) {
-        if self.purpose().lists_everything() {
+        if self.purpose() != Purpose::ConfirmFew {
             self.listing.unsettled.insert(subject.clone());
         }
     }
@@ -226,8 +142,14 @@ impl Collector {
     pub fn push(&mut self, frame: Frame<'_>, now: Time) {
         let until = self.gathers_until.unwrap_or(now + BURST_DELAY);
         self.gathers_until = Multipart::read(frame).is_ok_and(|part| part.more).then_some(until);
+        self.answered = Some((self.answered.map_or(now, |(first, _)| first), now));
         self.unread.push_back(frame.bytes().into());
         self.unread_bytes += size_of::<Box<[u8]>>() + frame.bytes().len();
+    }
+
+    /// Whether the switch has answered any of the requests.
+    pub fn has_answered(&self) -> bool {
+        self.answered.is_some()
     }
 
     /// Whether so much is waiting that it has to be dealt with at once.
@@ -242,11 +164,17 @@ impl Collector {
 
     /// When the switch will have been silent for too long. There is no such time while answers are waiting.
     pub fn deadline(&self) -> Option<Time> {
-        self.unread.is_empty().then(|| self.heard + READ_PATIENCE)
+        self.unread.is_empty().then(|| self.heard + self.patience)
     }
 
     /// Deals with the oldest answer, or with the next `most` of its rules.
-    pub fn take_part(&mut self, most: usize, expected: &mut Expected, env: &Env<'_>) -> Progress {
+    pub fn take_part(
+        &mut self,
+        most: usize,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> Progress {
         let bytes = self.unread.pop_front().unwrap_or_default();
         let Some(frame) = Frame::all(&bytes).next() else { return Progress::UnderWay };
         let part = Multipart::read(frame).ok().filter(|_| frame.kind() == Kind::MULTIPART_REPLY);
@@ -255,11 +183,19 @@ impl Collector {
             let flows = part
                 .filter(|part| part.kind == multipart_type::FLOW)
                 .and_then(|part| part.flow_entries().ok());
-            let Some(flows) = flows else { return Progress::Unreadable };
+            let Some(flows) = flows else {
+                return if frame.bytes().len() > NEARLY_FULL {
+                    Progress::CutShort
+                } else {
+                    Progress::Unreadable
+                };
+            };
+            self.listing.is_split |= part.is_some_and(|part| part.more);
+            self.listing.is_nearly_full |= frame.bytes().len() > NEARLY_FULL;
             for entry in flows.iter().skip(self.taken).take(most) {
                 let Ok(stats) = FlowStats::read(entry) else { return Progress::Unreadable };
                 env.effort.spend(effort::LISTED);
-                self.note_rule(stats, expected, env.now);
+                self.note_rule(stats, expected, env, out);
                 self.taken += 1;
             }
             if self.taken < flows.len() {
@@ -298,14 +234,25 @@ impl Collector {
         }
     }
 
-    fn note_rule(&mut self, stats: FlowStats, expected: &mut Expected, now: Time) {
-        let (FlowStats { rule, duration: age, packets, .. }, listing) = (stats, &mut self.listing);
+    fn note_rule(&mut self, stats: FlowStats, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let (FlowStats { rule, duration: age, packets, bytes }, listing, now) =
+            (stats, &mut self.listing, env.now);
         self.weight += weight::of_rule(&rule);
-        if rule.cookie == COOKIE {
+        listing.rules += 1;
+        listing.first_table_rules += usize::from(rule.table == TableId(0));
+        listing.has_table_miss |= is_table_miss(&rule);
+        listing.has_counters |= packets != FlowStats::NOT_COUNTED;
+        if env.links.is_ours(env.dpid, &rule, env.abilities.keeps_cookies) {
             listing.our_packets = listing.our_packets.wrapping_add(packets);
             return listing.ours.push(rule);
         }
         let key = RuleKey::of(&Arc::new(rule));
+        // The requests of one piece may overlap.
+        if listing.scope.is_some()
+            && expected.records().get(&key.0).is_some_and(|record| record.listed_in() == listing.number)
+        {
+            return;
+        }
         let is_as_sent = |sent: &Rule| lists_instructions(&sent.instructions, &key.instructions);
         let terms = |rule: &Rule| (rule.cookie, rule.idle_timeout, rule.hard_timeout);
         let is_resync = listing.purpose == Purpose::Resync;
@@ -324,17 +271,27 @@ impl Collector {
         let trend = if listing.unsettled.contains(&subject) {
             Trend::Unknown
         } else {
+            out.ledger().observe_rule(&key, Count { packets, bytes }, now);
             let packets = Some(packets).filter(|&packets| packets != FlowStats::NOT_COUNTED);
+            let used_since = self.last_read.saturating_sub(counter_lag(env));
             expected.records_mut().note_count(
                 &key,
                 packets,
-                self.last_read,
+                used_since,
                 listing.purpose.lists_everything(),
+                now,
             )
         };
-        let faults = expected.faults();
-        if faults.held(&subject).is_none() && (trend == Trend::Rose || !faults.is_open(&subject)) {
-            let evidence = if trend == Trend::Rose { Evidence::Counter } else { Evidence::Readback };
+        let (faults, has_risen) = (expected.faults(), matches!(trend, Trend::Rose(_)));
+        // What goes to the controller may be counted in software, and so says nothing of the other counters.
+        if let Trend::Rose(delay) = trend
+            && !sent.instructions.outputs_to(PortNo::CONTROLLER)
+        {
+            *listing.risen.entry(sent.table).or_default() += 1;
+            listing.counter_lag = listing.counter_lag.max(delay.filter(|_| !faults.is_open(&subject)));
+        }
+        if faults.held(&subject).is_none() && (has_risen || !faults.is_open(&subject)) {
+            let evidence = if has_risen { Evidence::Counter } else { Evidence::Readback };
             expected.records_mut().credit(&sent, evidence, now);
         }
         listing.stalled.extend((trend == Trend::Stalled).then_some(sent));
@@ -347,6 +304,12 @@ impl Collector {
             ports.extend(news.into_values().flatten());
             ports
         });
-        Listing { groups: self.groups.all(), meters: self.meters.all(), ports, ..self.listing }
+        let took = self.answered.map_or(Time::ZERO, |(first, last)| last - first);
+        Listing { groups: self.groups.all(), meters: self.meters.all(), ports, took, ..self.listing }
     }
+}
+
+/// How long before a read-back a packet may have passed, and still be missing from its counters.
+fn counter_lag(env: &Env<'_>) -> Time {
+    env.abilities.counter_lag.map_or(timing::UNKNOWN_COUNTER_LAG, |lag| 2 * lag + timing::COUNTER_LAG)
 }

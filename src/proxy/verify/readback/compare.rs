@@ -10,14 +10,14 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::classify::classify;
-use super::collect::{Listing, Usage};
+use super::listing::{Listing, Purpose, Usage};
 use super::spelling::{lists_group, lists_instructions};
 use crate::formats::ofctl::group_text;
 use crate::model::{Action, Change, Group, GroupId, Rule, RuleKey, Ruleset};
 use crate::proxy::event::FaultKind;
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
-use crate::proxy::verify::expected::{Expected, Fact, Provenance};
+use crate::proxy::verify::expected::{Expected, Fact, Provenance, Record};
 use crate::proxy::verify::finding::Finding;
 use crate::wire::extension;
 
@@ -33,12 +33,22 @@ pub struct Differences {
     altered: Vec<(Arc<Rule>, Arc<Rule>)>,
 }
 
-/// The shadow's rules that a listing of everything lacks, in lookup order.
+/// The shadow's rules that a listing should have and lacks, in lookup order.
 pub fn unlisted(listing: &Listing, expected: &Expected) -> Vec<Arc<Rule>> {
-    let records = expected.records().iter().filter(|_| listing.purpose.lists_everything());
-    let unlisted = records.filter(|record| record.listed_in() != listing.number);
+    let whole = expected.records().iter().filter(|_| listing.purpose.lists_everything());
+    let piece = listing
+        .scope
+        .iter()
+        .filter(|_| listing.purpose == Purpose::MonitorPiece)
+        .flat_map(|scope| &scope.rules);
+    let records = whole.chain(piece.filter_map(|rule| expected.records().get(rule)));
+    let has_run_out = |record: &Record| expected.records().may_have_expired(record.rule(), listing.started);
+    let unlisted = records.filter(|record| {
+        record.listed_in() != listing.number && (!listing.may_omit(record.rule()) || has_run_out(record))
+    });
     let mut rules: Vec<Arc<Rule>> = unlisted.map(|record| Arc::clone(record.rule())).collect();
     rules.sort_unstable_by(|a, b| a.precedence(b));
+    rules.dedup();
     rules
 }
 
@@ -66,7 +76,8 @@ pub fn group_changes(listing: &Listing, shadow: &Ruleset) -> Vec<Change> {
 ///
 /// Switches list an extension field as a standard one, drop one that means nothing, or widen a mask. We cannot
 /// tell whether such a rule is the same, so the first listing after it was sent is taken to be right.
-pub fn respellings(listing: &mut Listing, expected: &Expected) -> Vec<Fact> {
+pub fn respellings(listing: &mut Listing, expected: &Expected, loses_cookies: bool) -> Vec<Fact> {
+    let place = |rule: &Rule| (rule.table, rule.priority, if loses_cookies { 0 } else { rule.cookie });
     let is_new = |rule: &Arc<Rule>| {
         let record = expected.records().get(rule);
         record
@@ -83,11 +94,11 @@ pub fn respellings(listing: &mut Listing, expected: &Expected) -> Vec<Fact> {
     let mut places: FxHashMap<_, Vec<Arc<Rule>>> = FxHashMap::default();
     for key in listing.extra.keys().filter(|_| !unlisted.is_empty()) {
         if !listing.unsettled.contains(&Subject::Rule(key.clone())) {
-            places.entry((key.table, key.priority, key.cookie)).or_default().push(Arc::clone(&key.0));
+            places.entry(place(key)).or_default().push(Arc::clone(&key.0));
         }
     }
     for sent in unlisted.into_iter().filter(is_new) {
-        let Some(listed) = places.get_mut(&(sent.table, sent.priority, sent.cookie)) else { continue };
+        let Some(listed) = places.get_mut(&place(&sent)) else { continue };
         // A candidate overlaps the rule. One with the same instructions is better than one that cannot be compared.
         let rank = |rule: &Rule| {
             let acts_alike = lists_instructions(&sent.instructions, &rule.instructions);

@@ -3,33 +3,42 @@
 //! | Part | Its job |
 //! |---|---|
 //! | [`Reader`] | When to read, and what to ask for. |
-//! | `collect` | Taking in the answers to one read-back, which make a [`Listing`]. |
+//! | `manner`, `pieces`, `sizes` | Whether to read in pieces. What each piece holds. Whether each table fits in one. |
+//! | `collect`, `listing` | Taking in the answers to one read-back. The [`Listing`] that they make. |
 //! | `compare`, `classify`, `spelling` | What a listing says is wrong. |
 //! | `resync` | Making the shadow match a listing. |
 
 mod classify;
 mod collect;
 pub mod compare;
+mod listing;
+mod manner;
+mod pieces;
 mod resync;
+mod sizes;
 mod spelling;
 #[cfg(test)]
 mod tests;
 
-pub use collect::{Listing, Purpose};
+pub use listing::{Listing, Purpose};
 
 use super::effort;
 use super::env::Env;
 use super::expected::{Expected, Fact, ReadNo};
 use super::outbox::{Outbox, Output, Setback};
 use super::timing::{self, READ_PAUSE};
-use crate::model::{Filter, MeterId};
+use crate::model::{Filter, GroupId, MeterId};
 use crate::proxy::channel::Own;
 use crate::proxy::ids::Seq;
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::wire::{Frame, Message, PortDesc, PortReason, Request};
 use collect::{Asked, Collector, Progress};
+use listing::Scope;
+use manner::Manner;
+use pieces::Pieces;
 use resync::Resync;
+use sizes::{Sizes, Verdict};
 
 /// Up to this many rules are asked for one by one.
 const FEW: usize = 8;
@@ -38,10 +47,14 @@ const FEW: usize = 8;
 const LISTING_SLACK: usize = 1024;
 /// The same limit for a read of a few rules, whose matches may cover any number of others.
 const MOST_LISTED: usize = 1 << 24;
+/// The highest number that a group can have, which is as good as unused.
+const NO_GROUP: GroupId = GroupId(0xffff_ff00);
 
 /// | From | When | To |
 /// |---|---|---|
 /// | `Idle` | A read is due, and the backlog is empty | `Reading` |
+/// | `Idle` | The same for a resync, on a switch that cannot divide a listing | `Sizing` |
+/// | `Sizing` | Each table fits in one message | `Reading`, or else `Idle` |
 /// | `Reading` | It is complete, has failed, or its channel has gone | `Idle` |
 /// | `Idle` | A listing is given back for a resync | `Resyncing` |
 /// | `Resyncing` | The shadow has followed every difference | `Idle` |
@@ -49,6 +62,7 @@ const MOST_LISTED: usize = 1 << 24;
 enum State {
     #[default]
     Idle,
+    Sizing(Sizes),
     Reading(Box<Collector>),
     Resyncing(Resync),
 }
@@ -59,31 +73,39 @@ pub enum Read {
     Failed(Purpose),
 }
 
-/// What the confirmer wants read.
-enum Wanted {
-    Everything,
-    Only(Vec<Subject>),
+/// The pending changes that the confirmer wants read.
+struct Wanted {
+    subjects: Vec<Subject>,
+    /// Whether they are few, and can each be asked for by its match.
+    are_few: bool,
 }
 
+#[derive(Default)]
 pub struct Reader {
     state: State,
     last_number: ReadNo,
-    /// When the next read of everything is due, and when the last began and ended.
+    /// When the next routine read is due, and when the last began and ended.
     due: Time,
     last_started: Time,
     last_ended: Time,
+    /// No routine read begins before this, however soon it is wanted.
+    rests_until: Time,
     wanted: Option<Wanted>,
+    manner: Manner,
+    pieces: Pieces,
     /// From 0 to 1, and different for each switch.
     stagger: f64,
+    /// How many times in a row the switch has failed a resync.
+    failures: u32,
+    /// Whether the last read of everything was a resync.
+    has_just_resynced: bool,
     completed: u64,
     ended: Option<Read>,
 }
 
 impl Reader {
-    pub fn new(stagger: f64) -> Self {
-        let (state, last_number, due, last_started, last_ended, wanted, completed, ended) =
-            Default::default();
-        Reader { state, last_number, due, last_started, last_ended, wanted, stagger, completed, ended }
+    pub fn new(stagger: f64, failures: u32) -> Self {
+        Reader { stagger, failures, ..Reader::default() }
     }
 
     /// How many reads of everything there have been.
@@ -102,7 +124,7 @@ impl Reader {
     /// Notes that an entry has changed, so that the read under way may list it either way.
     pub fn unsettle(&mut self, subject: &Subject) {
         match &mut self.state {
-            State::Idle => {}
+            State::Idle | State::Sizing(_) => {}
             State::Reading(collector) => collector.unsettle(subject),
             State::Resyncing(resync) => resync.unsettle(subject),
         }
@@ -117,6 +139,20 @@ impl Reader {
     /// Has the tables read no later than `at`.
     pub fn read_soon(&mut self, at: Time) {
         self.due = self.due.min(at);
+    }
+
+    /// The same, for a second look at what the last read listed.
+    pub fn read_again(&mut self, at: Time) {
+        self.pieces.repeat();
+        self.read_soon(at);
+    }
+
+    /// Whether a routine read is under way or about to begin, and they are not so frequent that this is mostly so.
+    pub fn is_near(&self, env: &Env<'_>) -> bool {
+        let is_near = self.is_busy() || env.now + timing::BEFORE_A_READ >= self.due;
+        is_near
+            && env.settings.probes.readback >= 2 * timing::BEFORE_A_READ
+            && self.manner.piece(env).is_none()
     }
 
     /// Has the tables read as soon as may be after `after`, unless such a read is under way.
@@ -140,46 +176,91 @@ impl Reader {
             Subject::Group(_) => true,
         };
         let are_few = (1..=FEW).contains(&subjects.len()) && subjects.iter().all(is_plain);
-        self.wanted = Some(if are_few { Wanted::Only(subjects) } else { Wanted::Everything });
+        self.wanted = Some(Wanted { subjects, are_few });
     }
 
     /// Starts a read if one is due, gives up on one that the switch leaves unanswered, and returns when to look again.
     pub fn tend(&mut self, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
-        let is_reading = self.collector().is_some();
-        let due = match self.collector() {
-            Some(collector) => collector.deadline(),
-            None => self.next_read(expected, env.now),
+        let due = match &self.state {
+            State::Reading(collector) => collector.deadline(),
+            State::Sizing(sizes) => expected.backlog().is_empty().then(|| sizes.due(env.now)),
+            State::Idle => self.next_read(expected, env.now),
+            State::Resyncing(_) => None,
         }?;
         if env.now < due {
             return Some(due);
-        } else if is_reading {
+        } else if let Some(collector) = self.collector() {
+            if collector.has_answered()
+                && collector.purpose().lists_everything()
+                && collector.purpose() != Purpose::Resync
+            {
+                self.manner.note_slow(self.patience(env), env, out);
+            }
             self.fail(env.now, out);
             return Some(env.now);
         }
-        self.start(expected, env, out);
-        Some(env.now + timing::READ_PATIENCE)
+        match (std::mem::take(&mut self.state), manner::short_piece(env).filter(|_| expected.wants_resync()))
+        {
+            (State::Sizing(sizes), Some(most)) => match sizes.verdict(most, expected) {
+                Verdict::Fit(tables) => self.start(Some(tables), expected, env, out),
+                Verdict::Stale => (self.last_started, self.last_ended) = (env.now, env.now),
+                Verdict::Unreadable => out.give_up(Setback::Unreadable),
+            },
+            (_, Some(_)) => self.state = State::Sizing(Sizes::ask(expected, env.now, out)),
+            (_, None) => self.start(None, expected, env, out),
+        }
+        Some(env.now + if self.is_busy() { timing::READ_PATIENCE } else { READ_PAUSE })
+    }
+
+    /// How long the switch may leave a read without any answer.
+    fn patience(&self, env: &Env<'_>) -> Time {
+        (timing::READ_PATIENCE * (1 << self.failures)).max(2 * env.abilities.listing_time.unwrap_or_default())
     }
 
     fn next_read(&self, expected: &Expected, now: Time) -> Option<Time> {
         // A read that takes the switch long earns it as long a rest.
         let rested = self.last_ended + READ_PAUSE.max(self.last_ended.saturating_sub(self.last_started));
-        if !expected.backlog().is_empty() || self.is_busy() {
+        if !expected.backlog().is_empty() {
             None
         } else if expected.wants_resync() {
-            Some(if self.last_number == ReadNo::default() { now } else { rested })
+            Some(if self.last_ended.is_zero() { now } else { rested })
         } else {
-            expected.is_in_sync().then(|| if self.wanted.is_some() { now } else { self.due.max(rested) })
+            let routine = self.due.max(rested).max(self.rests_until);
+            expected.is_in_sync().then_some(if self.wanted.is_some() { now } else { routine })
         }
     }
 
-    fn start(&mut self, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+    /// What the next read is for, the pending changes that it is about if it lists only those, and its scope.
+    fn choose(&mut self, expected: &Expected, env: &Env<'_>) -> (Purpose, Vec<Subject>, Option<Scope>) {
+        if expected.wants_resync() {
+            return (Purpose::Resync, Vec::new(), None);
+        }
+        match (self.wanted.take(), self.manner.piece(env)) {
+            (Some(Wanted { subjects, .. }), Some(size)) => {
+                let scope = Scope::of_changes(&subjects, expected.shadow(), size);
+                (Purpose::ConfirmFew, subjects, Some(scope))
+            }
+            (Some(Wanted { subjects, are_few: true }), None) => (Purpose::ConfirmFew, subjects, None),
+            (Some(_), None) => (Purpose::Confirm, Vec::new(), None),
+            (None, Some(size)) => {
+                let scope =
+                    self.pieces.next(expected.shadow(), env.links.rules_installed(env.dpid), size, env.now);
+                (Purpose::MonitorPiece, Vec::new(), Some(scope))
+            }
+            (None, None) => (Purpose::Monitor, Vec::new(), None),
+        }
+    }
+
+    /// Starts a read. A resync may be given the `tables` to ask for one by one.
+    fn start(
+        &mut self,
+        tables: Option<Vec<Filter>>,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
         let Some(connection) = env.connection else { return };
-        let (purpose, few) = match self.wanted.take_if(|_| !expected.wants_resync()) {
-            Some(Wanted::Only(subjects)) => (Purpose::ConfirmFew, Some(subjects)),
-            Some(Wanted::Everything) => (Purpose::Confirm, None),
-            None if expected.wants_resync() => (Purpose::Resync, None),
-            None => (Purpose::Monitor, None),
-        };
+        let (purpose, subjects, scope) = self.choose(expected, env);
         if purpose == Purpose::Resync {
             expected.start_resync();
         }
@@ -187,20 +268,23 @@ impl Reader {
         if !expected.is_acked(Seq::AFTER_ALL) {
             out.push(Output::Send(Own::Probe, Message::BarrierRequest));
         }
-        let wants_groups = match &few {
-            Some(few) => few.iter().any(|subject| matches!(subject, Subject::Group(_))),
-            None => purpose != Purpose::Monitor || expected.shadow().groups().next().is_some(),
+        let wants_groups = match purpose {
+            Purpose::ConfirmFew => subjects.iter().any(|subject| matches!(subject, Subject::Group(_))),
+            Purpose::Monitor | Purpose::MonitorPiece => expected.shadow().groups().next().is_some(),
+            Purpose::Resync | Purpose::Confirm => true,
         };
-        let filter = |subject: &Subject| match subject {
-            Subject::Rule(rule) => {
-                Filter { table: rule.table, matches: rule.matches.clone(), ..Filter::default() }
+        let filters = match &scope {
+            // A read needs some request for rules to end it. No rule outputs to this group.
+            Some(scope) if scope.filters.is_empty() => {
+                vec![Filter { out_group: NO_GROUP, ..Filter::default() }]
             }
-            Subject::Group(id) => Filter { out_group: *id, ..Filter::default() },
+            Some(scope) => scope.filters.clone(),
+            None if purpose == Purpose::ConfirmFew => subjects.iter().map(filter_for).collect(),
+            None => tables.unwrap_or_else(|| vec![Filter::default()]),
         };
-        let filters = few.map_or_else(|| vec![Filter::default()], |few| few.iter().map(filter).collect());
         // The read ends with the last rule. The rules are asked for last, since not every switch answers the rest.
         let asked = Asked {
-            ports: purpose.lists_everything().then(|| out.read(Request::PortDesc)),
+            ports: (purpose != Purpose::ConfirmFew || scope.is_some()).then(|| out.read(Request::PortDesc)),
             groups: wants_groups.then(|| out.read(Request::GroupDesc)),
             meters: (purpose == Purpose::Resync).then(|| out.read(Request::MeterConfig(MeterId::ALL))),
             rules: filters.into_iter().map(|filter| out.read(Request::Flow(filter))).collect(),
@@ -208,16 +292,30 @@ impl Reader {
         if purpose.lists_everything() {
             let early = if purpose == Purpose::Resync { self.stagger * timing::READ_STAGGER } else { 0.0 };
             self.due = env.now + interval(expected, env).mul_f64(1.0 - early);
+        } else if purpose == Purpose::MonitorPiece {
+            let next_round = self.pieces.round_started() + interval(expected, env);
+            self.due = if self.pieces.is_between_rounds() { next_round } else { env.now };
         }
         self.last_number = self.last_number.next();
-        let unsettled = expected.changing_elsewhere(connection.channel).collect();
-        let listing = Listing { unsettled, ..Listing::new(self.last_number, purpose, env.now) };
-        self.state = State::Reading(Box::new(Collector::new(listing, asked, self.last_started)));
+        let last_read = if scope.is_some() { self.pieces.all_read_since() } else { self.last_started };
+        let listing = Listing {
+            number: self.last_number,
+            purpose,
+            scope,
+            started: env.now,
+            lists_table_miss: env.abilities.lists_table_miss == Some(true),
+            unsettled: expected.changing_elsewhere(connection.channel).collect(),
+            ..Listing::default()
+        };
+        self.state = State::Reading(Box::new(Collector::new(listing, asked, last_read, self.patience(env))));
     }
 
     /// Keeps the switch's answer to one of a read-back's requests. Returns whether so many are waiting that they
     /// have to be dealt with at once.
     pub fn push_answer(&mut self, frame: Frame<'_>, now: Time) -> bool {
+        if let State::Sizing(sizes) = &mut self.state {
+            sizes.push(frame);
+        }
         let Some(collector) = self.collector() else { return false };
         collector.push(frame, now);
         collector.is_overfull()
@@ -250,7 +348,7 @@ impl Reader {
 
     fn take_part(&mut self, most: usize, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
         let Some(collector) = self.collector() else { return };
-        let (progress, limit) = (collector.take_part(most, expected, env), env.settings.limits.rules);
+        let (progress, limit) = (collector.take_part(most, expected, env, out), env.settings.limits.rules);
         let is_full = collector.purpose().lists_everything();
         if collector.weight() > MOST_LISTED
             || is_full && collector.weight() > 2 * limit as usize + LISTING_SLACK
@@ -260,14 +358,58 @@ impl Reader {
         match progress {
             Progress::UnderWay => {}
             Progress::Unreadable => self.fail(env.now, out),
+            Progress::CutShort => self.note_too_long(expected, env, out),
             Progress::Complete => {
                 let Some(listing) = self.stop().map(|collector| collector.finish()) else { return };
-                if is_full {
-                    (self.last_started, self.last_ended) = (listing.started, env.now);
-                    self.completed += 1;
-                }
-                self.ended = Some(Read::Listed(Box::new(listing)));
+                self.conclude(listing, expected, env, out);
             }
+        }
+    }
+
+    fn conclude(&mut self, listing: Listing, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let (rules, purpose) =
+            (expected.records().len() + env.links.rules_installed(env.dpid), listing.purpose);
+        let is_short_of_rules =
+            purpose == Purpose::Resync || purpose.lists_everything() && listing.rules < rules;
+        if is_short_of_rules
+            && listing.is_nearly_full
+            && !listing.is_split
+            && env.abilities.splits_listings != Some(true)
+        {
+            manner::note_too_long(env, out);
+            (self.last_started, self.last_ended, self.ended) =
+                (env.now, env.now, Some(Read::Failed(purpose)));
+            return;
+        }
+        self.manner.note_read(&listing, rules, env, out);
+        let rested = env.now + timing::READ_REST * listing.took;
+        if purpose.lists_everything() {
+            (self.last_started, self.last_ended, self.due) =
+                (listing.started, env.now, if self.due > env.now { self.due.max(rested) } else { self.due });
+            (self.has_just_resynced, self.failures) = (purpose == Purpose::Resync, 0);
+        } else if listing.scope.is_some() {
+            self.rests_until = rested.max(env.now + timing::PIECE_PAUSE);
+        }
+        self.completed += u64::from(
+            purpose.lists_everything() || purpose == Purpose::MonitorPiece && self.pieces.is_between_rounds(),
+        );
+        self.ended = Some(Read::Listed(Box::new(listing)));
+    }
+
+    /// The read under way, or the one that has just ended, was too long for one message.
+    pub fn note_too_long(&mut self, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        manner::note_too_long(env, out);
+        if self.collector().is_none() && self.has_just_resynced {
+            expected.lose_track();
+        }
+        self.abandon(env.now);
+    }
+
+    /// The switch has ended the connection, perhaps because of the read under way.
+    pub fn note_hang_up(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let is_reading_all = self.collector().is_some_and(|collector| collector.purpose().lists_everything());
+        if is_reading_all && manner::may_not_fit(expected.records().len(), env) {
+            manner::note_too_long(env, out);
         }
     }
 
@@ -286,7 +428,9 @@ impl Reader {
 
     /// Stops waiting for the read that is under way.
     pub fn abandon(&mut self, now: Time) {
-        if let Some(collector) = self.stop() {
+        if matches!(self.state, State::Sizing(_)) {
+            self.state = State::Idle;
+        } else if let Some(collector) = self.stop() {
             (self.last_started, self.last_ended) = (now, now);
             self.ended = Some(Read::Failed(collector.purpose()));
         }
@@ -313,6 +457,15 @@ impl Reader {
             self.state = State::Idle;
         }
         fact
+    }
+}
+
+fn filter_for(subject: &Subject) -> Filter {
+    match subject {
+        Subject::Rule(rule) => {
+            Filter { table: rule.table, matches: rule.matches.clone(), ..Filter::default() }
+        }
+        Subject::Group(id) => Filter { out_group: *id, ..Filter::default() },
     }
 }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::collect::{Listing, Usage};
 use super::compare;
+use super::listing::{Listing, Usage};
 use crate::model::{Change, RuleKey};
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::tags::CATCH_PRIORITY;

@@ -10,7 +10,11 @@ use crate::wire::{FlowStats, Reply};
 /// The requests for rules that have been sent since the last call.
 fn asked(fixture: &mut Fixture) -> Vec<(Xid, Filter)> {
     let flows = |output| {
-        if let Output::Read(xid, Request::Flow(filter)) = output { Some((xid, filter)) } else { None }
+        if let Output::Ask(xid, Message::MultipartRequest(Request::Flow(filter))) = output {
+            Some((xid, filter))
+        } else {
+            None
+        }
     };
     fixture.outputs.drain(..).filter_map(flows).collect()
 }
@@ -41,7 +45,7 @@ fn read(
 fn judged(sent: &[&Arc<Rule>], listed: &[&Arc<Rule>]) -> (Vec<FaultKind>, usize) {
     let (mut fixture, mut expected) = Fixture::holding(sent);
     let listed: Vec<_> = listed.iter().map(|&rule| (rule, 0)).collect();
-    let listing = read(&mut fixture, &mut Reader::new(0.0), &mut expected, &listed);
+    let listing = read(&mut fixture, &mut Reader::default(), &mut expected, &listed);
     let (facts, differences) = compare::explain(&listing, &expected, fixture.now);
     (
         compare::findings(differences, &listing, &expected).iter().map(|finding| finding.kind).collect(),
@@ -72,14 +76,14 @@ fn a_rule_with_a_pending_change_may_be_listed_either_way() {
     let transition =
         fixture.request(Command::Add, &route(1, "drop"), &mut expected).1.remove(0).transition.unwrap();
     expected.await_transition(transition, fixture.now);
-    let listing = read(&mut fixture, &mut Reader::new(0.0), &mut expected, &[]);
+    let listing = read(&mut fixture, &mut Reader::default(), &mut expected, &[]);
     assert!(compare::explain(&listing, &expected, fixture.now).1.missing.is_empty());
 }
 
 #[test]
 fn a_counter_that_rises_is_evidence_and_one_that_ignores_its_probe_is_a_stall() {
     let rule = route(1, "output:1");
-    let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[&rule]), Reader::new(0.0));
+    let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[&rule]), Reader::default());
     for (packets, evidence, stalls) in [(0, Evidence::Readback, 1), (1, Evidence::Counter, 0)] {
         expected.records_mut().note_counter_probe(&rule);
         let listing = read(&mut fixture, &mut reader, &mut expected, &[(&rule, packets)]);
@@ -93,7 +97,7 @@ fn a_counter_that_rises_is_evidence_and_one_that_ignores_its_probe_is_a_stall() 
 #[test]
 fn a_resync_makes_the_shadow_what_is_listed() {
     let [kept, gone, new] = [1, 2, 3].map(|host| route(host, "drop"));
-    let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[&kept, &gone]), Reader::new(0.0));
+    let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[&kept, &gone]), Reader::default());
     expected.lose_track();
     let listing = read(&mut fixture, &mut reader, &mut expected, &[(&kept, 0), (&new, 0)]);
     reader.begin_resync(listing, &expected, fixture.now);
@@ -107,7 +111,7 @@ fn a_resync_makes_the_shadow_what_is_listed() {
 #[test]
 fn a_few_changes_are_asked_for_one_by_one_and_many_all_at_once() {
     for (changes, requests) in [(FEW, FEW), (FEW + 1, 1)] {
-        let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[]), Reader::new(0.0));
+        let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[]), Reader::default());
         reader.confirm((0..changes).map(|host| Subject::of(&route(host as u8, "drop"))).collect(), true);
         fixture.call(|env, out| reader.tend(&mut expected, env, out));
         assert_eq!(asked(&mut fixture).len(), requests);
@@ -117,7 +121,7 @@ fn a_few_changes_are_asked_for_one_by_one_and_many_all_at_once() {
 #[test]
 fn only_a_resync_that_goes_unanswered_is_a_setback() {
     for (is_resync, setback) in [(false, None), (true, Some(Setback::Unreadable))] {
-        let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[]), Reader::new(0.0));
+        let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[]), Reader::default());
         if is_resync {
             expected.lose_track();
         }

@@ -1,0 +1,142 @@
+//! Which rules of ours a switch should hold.
+//!
+//! A flow cache must tell apart every value of each field that some rule looks at. Open vSwitch looks at the ingress
+//! port first, and goes no further with a rule for another port. So on a switch with a cache:
+//!
+//! - each catch rule names the link that its probes come in by;
+//! - the sentinel looks only at the EtherType, which the cache tells apart anyway;
+//! - the discovery rule, which has to serve every port, looks at only a few bits of the source address.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::timing::CATCH_LINGERS;
+use crate::model::{Field, Match, PortNo, Rule};
+use crate::proxy::settings::Tags;
+use crate::proxy::tags::{Carrier, Source, catch_rule};
+use crate::proxy::time::Time;
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Layout {
+    has_cache: bool,
+    /// The carriers that are in use, and whether drop rules are postponed.
+    carriers: u8,
+    dooms: bool,
+    /// The colours that it catches, by port where that is named. One that is no longer needed has the time when it goes.
+    catches: BTreeMap<(Option<PortNo>, u8), Option<Time>>,
+    /// The bits of the source address that the discovery rule looks at.
+    source_bits: u128,
+    sentinel: u32,
+}
+
+impl Layout {
+    pub fn new(has_cache: bool, carriers: u8, dooms: bool, tags: &Tags) -> Self {
+        let source_bits = if has_cache { tags.few_source_bits() } else { u128::MAX };
+        Layout { has_cache, carriers, dooms, source_bits, ..Layout::default() }
+    }
+
+    pub fn set_sentinel(&mut self, serial: u32) {
+        self.sentinel = serial;
+    }
+
+    /// Follows the switch's own colour and those of its neighbours, by port. Returns when a rule is due to go.
+    ///
+    /// A neighbour's old colour stays for a while, since probes with it may be in flight. With no cache to spare it
+    /// stays for good, as the neighbour may well come back.
+    pub fn follow(
+        &mut self,
+        carriers: u8,
+        own: u8,
+        neighbours: impl Iterator<Item = (PortNo, u8)>,
+        now: Time,
+    ) -> Option<Time> {
+        self.carriers = carriers;
+        let needed: BTreeSet<_> =
+            neighbours.map(|(port, colour)| (self.has_cache.then_some(port), colour)).collect();
+        self.catches.extend(needed.iter().map(|&catch| (catch, None)));
+        self.catches.retain(|catch @ &(port, colour), until| {
+            colour != own
+                && (port.is_none()
+                    || needed.contains(catch)
+                    || now < *until.get_or_insert(now + CATCH_LINGERS))
+        });
+        self.catches.values().flatten().copied().min()
+    }
+
+    /// Makes the discovery rule look at one more bit, if it takes a frame from this source that is not ours.
+    pub fn exclude(&mut self, source: u128, tags: &Tags) {
+        let differences = source ^ tags.source(Source::Discovery);
+        if differences & self.source_bits == 0 {
+            self.source_bits |= differences.checked_ilog2().map_or(0, |bit| 1 << bit);
+        }
+    }
+
+    pub fn discovery(&self, tags: &Tags) -> Match {
+        tags.discovery_match(self.source_bits)
+    }
+
+    pub fn is_sentinel_by_type(&self) -> bool {
+        self.has_cache && self.carriers & Carrier::EtherType.bit() != 0
+    }
+
+    /// The match of the rule that takes such frames from a neighbour on this port.
+    pub fn at_port(&self, port: PortNo, matches: Match) -> Match {
+        if self.has_cache { matches.with(Field::InPort, port.0) } else { matches }
+    }
+
+    pub fn rules(&self, tags: &Tags) -> Vec<Rule> {
+        let at = |port: Option<PortNo>, rule: Rule| match port {
+            Some(port) => Rule { matches: self.at_port(port, rule.matches.clone()), ..rule },
+            None => rule,
+        };
+        let own =
+            [catch_rule(self.discovery(tags)), tags.sentinel_rule(self.is_sentinel_by_type(), self.sentinel)];
+        let catches = self.catches.keys().flat_map(|&(port, colour)| {
+            Carrier::among(self.carriers)
+                .filter_map(move |carrier| Some(at(port, catch_rule(tags.tag(carrier, colour)?))))
+        });
+        let ports: BTreeSet<_> =
+            self.catches.keys().map(|&(port, _)| port).chain((!self.has_cache).then_some(None)).collect();
+        let dooms = ports.into_iter().filter(|_| self.dooms).map(|port| at(port, tags.doom_rule()));
+        own.into_iter().chain(catches).chain(dooms).collect()
+    }
+
+    /// What those rules take, at one port or another.
+    pub fn caught(&self, tags: &Tags) -> Vec<Match> {
+        let catches = self.catches.keys().map(|&(_, colour)| ((None, colour), None)).collect();
+        let anywhere = Layout { catches, dooms: false, ..self.clone() }.rules(tags).into_iter();
+        anywhere.chain(self.dooms.then(|| tags.doom_rule())).map(|rule| rule.matches).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::{Header, ethertype};
+    use crate::proxy::time::secs;
+
+    #[test]
+    fn with_a_cache_a_catch_rule_names_its_port_and_goes_some_time_after_its_link() {
+        let (tags, mac) = (Tags::default(), Carrier::Mac.bit());
+        for (has_cache, port, left) in [(true, Some(7), 2), (false, None, 3)] {
+            let mut layout = Layout::new(has_cache, mac, false, &tags);
+            layout.follow(mac, 0, [(PortNo(7), 1)].into_iter(), secs(1));
+            let due = layout.follow(mac, 0, std::iter::empty(), secs(2));
+            assert_eq!(layout.rules(&tags)[2].matches.exact(Field::InPort), port);
+            layout.follow(mac, 0, std::iter::empty(), due.unwrap_or(secs(100)));
+            assert_eq!(layout.rules(&tags).len(), left);
+        }
+    }
+
+    #[test]
+    fn the_discovery_rule_lets_go_of_a_stranger_and_keeps_our_own_frames() {
+        let tags = Tags::default();
+        let mut layout = Layout::new(true, 0, false, &tags);
+        let from =
+            |source| Header::default().with(Field::EthSrc, source).with(Field::EthType, ethertype::LLDP);
+        let stranger = 0x0a46_1122_33cc;
+        assert!(layout.discovery(&tags).matches(&from(stranger)));
+        layout.exclude(stranger, &tags);
+        assert!(!layout.discovery(&tags).matches(&from(stranger)));
+        assert!(layout.discovery(&tags).matches(&from(tags.source(Source::Discovery))));
+    }
+}
