@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use flowproof::daemon::http::api;
 use flowproof::proxy::{Abilities, Listings, Medium};
+use flowproof::sim::Make;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 
 use crate::peer;
 use crate::process::{flowproof, soon};
 use crate::records::{able, link};
-use crate::rig::Rig;
+use crate::rig::{Rig, route};
 
 fn to_json(abilities: &Abilities) -> Value {
     serde_json::to_value(api::Abilities::from(abilities)).unwrap()
@@ -152,4 +153,20 @@ async fn readers_and_daemons_with_and_without_abilities_understand_each_other() 
     assert_eq!(serde_json::from_value::<api::Status>(status.clone()).unwrap().switches.len(), 1);
     status["switches"][0].as_object_mut().unwrap().remove("abilities");
     assert!(printed(&status, &[]).await.contains("\n1 switch, "));
+}
+
+#[tokio::test]
+async fn what_a_live_switch_lacks_and_says_of_itself_reaches_the_terminal() {
+    let make = Make::honest()
+        .with(|habits| (habits.keeps_cookies, habits.maker) = (false, Some("Acme\x1b[2J".into())));
+    let rig = Rig::of(make, "").await;
+    rig.install((0..3).map(route)).await;
+    let is_known = |status: &Value| {
+        let of = |switch: usize| &status["switches"][switch]["abilities"];
+        of(0)["description"].is_string() && of(0)["keeps_cookies"] == false && of(1)["keeps_cookies"] == true
+    };
+    rig.proxy.status_when("abilities", is_known).await;
+    let text = String::from_utf8(rig.proxy.ask(&["status"]).await.stdout).unwrap();
+    assert!(text.contains("0000000000000001: \"Acme") && !text.contains('\x1b'), "{text}");
+    assert_eq!(text.matches("LIMIT: Keeps no cookies.").count(), 1, "{text}");
 }

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use flowproof::formats::ofctl::parse_rule;
 use flowproof::model::Rule;
-use flowproof::sim::{Fault, LiveController, LiveNetwork, Network, Profile, Visibility};
+use flowproof::sim::{Fault, LiveController, LiveNetwork, Make, Network, Visibility};
 use tokio::net::TcpListener;
 
 use crate::peer;
@@ -36,13 +36,13 @@ pub async fn connect(
 
 impl Rig {
     pub async fn new(config: &str) -> Rig {
-        Rig::of(Profile::honest(), config).await
+        Rig::of(Make::honest(), config).await
     }
 
     /// Three switches, the first of them with this profile.
-    pub async fn of(first: Profile, config: &str) -> Rig {
+    pub async fn of(first: impl Into<Make>, config: &str) -> Rig {
         let (proxy, listener) = peer::proxy(config).await;
-        let network = LiveNetwork::start(Network::ring(1, [first, Profile::honest(), Profile::honest()]));
+        let network = LiveNetwork::start(Network::ring_of(1, [first.into(), Make::honest(), Make::honest()]));
         let mut rig = Rig { proxy, network, listener, controllers: Vec::new() };
         rig.connect().await;
         rig

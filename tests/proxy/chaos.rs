@@ -11,6 +11,7 @@ use flowproof::wire::Message;
 use crate::checks::{HOST, NEXT, traffic};
 use crate::seeded::for_seeds;
 use crate::testbed::{Testbed, ms, rule, secs};
+use crate::variety::Variety;
 
 const MATCHES: [&str; 12] = [
     "",
@@ -76,6 +77,15 @@ fn random_request(rng: &mut Rng, onward: &str) -> Message {
     Message::FlowMod(FlowMod::new(command, rule))
 }
 
+/// Sends a switch's table-miss rules again if it does not list them, as a controller does on each connection.
+/// Nothing else can tell the proxy of them.
+fn repeat_unlisted(bed: &mut Testbed, switch: usize) {
+    let held = bed.network.switch(switch);
+    let unlisted = |rule: &Rule| !held.habits.lists_table_miss && rule.priority == 0 && rule.matches.is_any();
+    let rules: Vec<_> = held.listed().rules().filter(|rule| unlisted(rule)).cloned().collect();
+    rules.iter().for_each(|rule| _ = bed.controller(switch).add(rule));
+}
+
 fn upset(bed: &mut Testbed, rng: &mut Rng, switch: usize) -> String {
     let (up, what) = (rng.u8(..3) > 0, rng.u8(..8));
     match what {
@@ -88,12 +98,10 @@ fn upset(bed: &mut Testbed, rng: &mut Rng, switch: usize) -> String {
     }
     if what >= 5 {
         bed.run(ms(rng.u64(20..200)));
-        (0..bed.sessions.len()).for_each(|session| {
-            if !bed.sessions[session].open {
-                bed.reconnect(session)
-            }
-        });
+        let closed: Vec<_> = (0..bed.sessions.len()).filter(|&session| !bed.sessions[session].open).collect();
+        closed.iter().for_each(|&session| bed.reconnect(session));
         bed.run(ms(20));
+        closed.iter().for_each(|&session| repeat_unlisted(bed, session));
     }
     format!("{:.4?} upset {what} at switch {switch}, up {up}\n", bed.now())
 }
@@ -113,7 +121,11 @@ fn healthy_switches_raise_no_alarm_whatever_happens_around_them() {
         settings.probes.leak = [Leak::Never, Leak::OnFault, Leak::Always][rng.usize(..3)];
         let mut bed = Testbed::new(seed, Network::ring(seed, profiles), Some(settings));
         (bed.latency, bed.planning) = (ms(0)..=ms(rng.u64(1..5)), ms(0)..=ms(rng.u64(..10)));
+        let mut variety = Variety::new(seed);
+        variety.vary_switches(&mut bed);
+        (0..3).for_each(|switch| variety.vary_link(&mut bed, switch));
         let (mut bed, mut story) = (bed.started(), String::new());
+        variety.vary_sessions(&mut bed);
 
         for _ in 0..100 {
             let switch = rng.usize(..3);
@@ -128,6 +140,7 @@ fn healthy_switches_raise_no_alarm_whatever_happens_around_them() {
                     bed.switch(switch).arrive(PortNo(1), &frame);
                 }
                 8 => story += &upset(&mut bed, rng, switch),
+                9 => variety.upset(&mut bed, switch),
                 _ => {}
             }
             bed.run(ms(rng.u64(..200)));
@@ -136,13 +149,18 @@ fn healthy_switches_raise_no_alarm_whatever_happens_around_them() {
         bed.run(secs(8));
         assert!(
             bed.faults().is_empty() && !bed.warnings().contains(&"panic"),
-            "seed {seed}\n{story}{}",
+            "seed {seed}\n{variety}{story}{}",
             bed.log()
         );
         bed.assert_invisible();
         for switch in 0..3 {
             bed.assert_shadowed(switch);
-            let unaccounted = bed.rules(switch).into_iter().find(|status| status.evidence == Evidence::None);
+            let lists_table_miss = bed.switch(switch).habits.lists_table_miss;
+            let is_listed = |rule: &Rule| lists_table_miss || rule.priority > 0 || !rule.matches.is_any();
+            let unaccounted = bed
+                .rules(switch)
+                .into_iter()
+                .find(|status| status.evidence == Evidence::None && is_listed(&status.rule));
             assert_eq!(unaccounted.map(|status| Rule::clone(&status.rule)), None, "seed {seed}");
         }
     });

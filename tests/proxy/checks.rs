@@ -2,8 +2,9 @@
 
 use flowproof::model::{Field, Header, PortNo, Rule, ethertype};
 use flowproof::packet;
-use flowproof::proxy::{Event, Fault, FaultKind};
-use flowproof::sim::{Profile, SwitchId};
+use flowproof::proxy::{Event, Evidence, Fault, FaultKind};
+use flowproof::sim::{self, Make, Profile, SwitchId, Visibility};
+use flowproof::wire::extension::NICIRA;
 use flowproof::wire::{Message, Reply, Request};
 
 use crate::testbed::{Testbed, secs};
@@ -16,6 +17,11 @@ const TRAFFIC: &[u8] = b"real traffic";
 /// Switch 0 has this profile, and the other two are honest.
 pub fn triangle(first: Profile) -> [Profile; 3] {
     [first, Profile::honest(), Profile::honest()]
+}
+
+/// The same for a switch with habits.
+pub fn among_honest(first: Make) -> [Make; 3] {
+    [first, Make::honest(), Make::honest()]
 }
 
 pub fn honest() -> [Profile; 3] {
@@ -62,6 +68,9 @@ impl Testbed {
             for received in &self.controller(session).inbox {
                 let foreign = match &received.message {
                     Message::PacketIn(packet) => !is_traffic(&packet.data),
+                    Message::Experimenter { experimenter: NICIRA, kind: 17 | 30, data } => {
+                        !data.windows(TRAFFIC.len()).any(|bytes| bytes == TRAFFIC)
+                    }
                     Message::FlowRemoved(removed) => removed.rule.cookie == flowproof::proxy::COOKIE,
                     _ => received.xid.0 > 1 << 24,
                 };
@@ -95,6 +104,35 @@ impl Testbed {
         );
         self.assert_invisible();
         faults[0].clone()
+    }
+
+    /// Has a switch lose a rule and go on listing it, and expects that as the only fault so far.
+    #[track_caller]
+    pub fn assert_finds_loss(&mut self, switch: SwitchId, rule: &Rule) {
+        self.inject(switch, sim::Fault::Lose(rule.clone()), Visibility::Hidden);
+        self.expect_fault(switch, FaultKind::Missing, rule);
+    }
+
+    /// Each of these rules has been proved from a neighbour within the last two seconds.
+    #[track_caller]
+    pub fn assert_proved(&mut self, switch: SwitchId, rules: &[Rule]) {
+        for rule in rules {
+            let status = self.rule_status(switch, rule);
+            assert!(
+                status.evidence == Evidence::Wire && status.age < Some(secs(2)),
+                "{status:?}\n{}",
+                self.log()
+            );
+        }
+    }
+
+    /// The rules in a switch that are not the proxy's own.
+    pub fn controllers_rules(&self, switch: SwitchId) -> usize {
+        self.network.switch(switch).listed().len() - self.catch_rules(switch).len()
+    }
+
+    pub fn warned(&self, code: &str) -> usize {
+        self.warnings().into_iter().filter(|&other| other == code).count()
     }
 
     pub fn cleared(&self) -> usize {

@@ -2,18 +2,30 @@
 
 #[path = "../support/corpus.rs"]
 mod corpus;
+#[path = "../support/counters.rs"]
+mod counters;
 #[path = "../support/testbed.rs"]
 mod testbed;
 
 mod barriers;
+mod bundles;
 mod bursts;
+mod cache;
 mod chaos;
 mod checks;
+mod cookies;
 mod corners;
 mod evidence;
 mod faults;
+mod habits;
 mod harm;
+mod links;
+mod listings;
+mod nicira;
 mod peers;
 mod relay;
+mod room;
 mod seeded;
+mod statistics;
 mod topology;
+mod variety;

@@ -12,6 +12,7 @@ use flowproof::sim::{Fault, Network, Profile, Visibility};
 use flowproof::wire::Message;
 
 use crate::testbed::{Testbed, ms, rule, secs};
+use crate::variety::Variety;
 
 /// Runs every seed, and then names all that failed.
 pub fn for_seeds(quick: u64, test: fn(u64, &mut Rng)) {
@@ -24,7 +25,8 @@ pub fn for_seeds(quick: u64, test: fn(u64, &mut Rng)) {
     assert!(failed.is_empty(), "{} seeds failed: {failed:?}", failed.len());
 }
 
-/// A ring of two to four whose switch 0 has this profile, with random delays and this loss on its links.
+/// A ring of two to four whose switch 0 has this profile, with random delays and this loss on its links. It is not
+/// yet connected.
 fn ring(seed: u64, rng: &mut Rng, first: Profile, loss: f64, settings: Settings) -> Testbed {
     let others = [Profile::honest(), Profile::early(), Profile::reordering()];
     let others: Vec<_> = (0..rng.usize(1..4)).map(|_| others[rng.usize(..3)].clone()).collect();
@@ -34,6 +36,10 @@ fn ring(seed: u64, rng: &mut Rng, first: Profile, loss: f64, settings: Settings)
     for link in bed.network.links_mut() {
         (link.delay, link.loss) = (ms(0)..=ms(rng.u64(..3)), loss);
     }
+    bed
+}
+
+fn settled(bed: Testbed) -> Testbed {
     let mut bed = bed.started();
     bed.run(secs(2));
     bed
@@ -71,7 +77,7 @@ fn difference(one: &Ruleset, other: &Ruleset) -> Option<Header> {
 /// Sends batches with barriers, some without waiting. At each reply, every packet must go as the batch says.
 fn update(seed: u64, rng: &mut Rng, profile: Profile, actions: &[&str]) {
     let loss = [0.0, 0.02, 0.1][rng.usize(..3)];
-    let mut bed = ring(seed, rng, profile, loss, Settings::default());
+    let mut bed = settled(ring(seed, rng, profile, loss, Settings::default()));
     let (mut told, mut awaited) = (Ruleset::default(), VecDeque::new());
     for batch in (0..8).rev() {
         for _ in 0..rng.usize(1..8) {
@@ -175,10 +181,16 @@ fn under_loss_and_churn_every_fault_is_found_and_nothing_else() {
         let profile = [Profile::honest(), Profile::early(), Profile::reordering(), Profile::caching()]
             [rng.usize(..4)]
         .clone();
-        let mut bed = ring(seed, rng, profile, 0.05, settings);
+        let (mut bed, mut variety) = (ring(seed, rng, profile, 0.05, settings), Variety::new(seed));
+        variety.vary_switches(&mut bed);
+        // Switch 0's links stay cables. Its rules send to nothing else, and a hidden fault in a rule that no probe
+        // may follow cannot be seen.
+        (1..bed.network.switches().len() - 1).for_each(|switch| variety.vary_link(&mut bed, switch));
+        let mut bed = settled(bed);
+        variety.vary_sessions(&mut bed);
         bed.install(0, &(0..BLOCKS).flat_map(nest).chain((0..BLOCKS).flat_map(crossing)).collect::<Vec<_>>());
         churn(&mut bed, rng, BLOCKS, 4000);
-        assert!(bed.faults().is_empty(), "seed {seed}: a false alarm\n{}", bed.log());
+        assert!(bed.faults().is_empty(), "seed {seed}: a false alarm\n{variety}{}", bed.log());
 
         let (mut wanted, mut story) = (Vec::new(), String::new());
         for block in rng.choose_multiple(0..BLOCKS, 3) {
@@ -227,7 +239,7 @@ fn under_loss_and_churn_every_fault_is_found_and_nothing_else() {
             })
         };
         let is_right = raised.len() == wanted.len() && wanted.iter().all(found) && bed.cleared() == 0;
-        assert!(is_right, "seed {seed}\n{story}{}", bed.log());
+        assert!(is_right, "seed {seed}\n{variety}{story}{}", bed.log());
         bed.assert_invisible();
     });
 }
