@@ -5,11 +5,12 @@ use super::extension::{BUNDLE_ADD, BUNDLE_COMMIT, BUNDLE_CONTROL, BUNDLE_DISCARD
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step<'a> {
+    Open,
     /// With the message, unless that is malformed.
     Add(Option<Frame<'a>>),
     Commit,
     Discard,
-    /// Opening or closing it.
+    /// Closing it, which only stops further additions.
     Other,
 }
 
@@ -22,6 +23,7 @@ pub fn step(frame: Frame<'_>) -> Option<(u32, Step<'_>)> {
         _ if kind == BUNDLE_ADD => {
             Step::Add(frame.bytes().get(BUNDLED..).and_then(|rest| Frame::all(rest).next()))
         }
+        Ok(0) => Step::Open,
         Ok(BUNDLE_COMMIT) => Step::Commit,
         Ok(BUNDLE_DISCARD) => Step::Discard,
         _ => Step::Other,

@@ -63,3 +63,16 @@ fn a_discarded_bundle_changes_nothing() {
     bed.assert_proved(0, &rules[..3]);
     bed.assert_quiet();
 }
+
+#[test]
+fn a_bundle_that_the_switch_refuses_is_no_fault() {
+    let mut bed = Testbed::ring(honest());
+    let (rules, unusable) = (routes(0..4, 2), rule("priority=7,ip,actions=group:9"));
+    bed.install(0, &rules[..3]);
+    bundle(&mut bed, 0, &[(Command::Add, &rules[3]), (Command::Add, &unusable)], BUNDLE_COMMIT);
+    bed.barrier(0);
+    bed.run(secs(5));
+    bed.assert_shadowed(0);
+    bed.assert_proved(0, &rules[..3]);
+    assert!(bed.faults().is_empty() && bed.unconfirmed() == 0, "{}", bed.log());
+}

@@ -124,3 +124,18 @@ fn a_quick_switch_that_splits_its_listings_is_read_whole() {
     assert_eq!((abilities.listings, abilities.splits_listings), (Listings::Whole, Some(true)));
     assert_read_back(&mut bed, &rules[0], secs(5));
 }
+
+#[test]
+fn changes_are_confirmed_on_a_switch_that_is_read_in_pieces() {
+    let mut bed = lone(unsplit(), false);
+    routes_in(0, 800).iter().for_each(|rule| _ = bed.controller(0).add(rule));
+    bed.run(secs(10));
+    let wide = crate::testbed::rule("priority=1,ip,actions=drop");
+    bed.install(0, routes(800..1700, 2).iter().chain([&wide]));
+    routes_in(0, 500).iter().for_each(|rule| _ = bed.controller(0).flow_mod(Command::DeleteStrict, rule));
+    bed.barrier(0);
+    bed.run(secs(5));
+    assert_eq!((disconnections(&bed), bed.warnings()), (0, vec!["unsplit_listing"]));
+    bed.assert_shadowed(0);
+    bed.assert_quiet();
+}

@@ -1,6 +1,6 @@
 //! The proxy's rules never take room that the controller needs.
 
-use flowproof::model::{Rule, TableId, Xid};
+use flowproof::model::{Command, Rule, TableId, Xid};
 use flowproof::sim::{Make, Profile};
 use flowproof::wire::Message;
 
@@ -109,4 +109,20 @@ fn rules_evicted_from_a_table_that_was_limited_later_are_put_back() {
     assert!(bed.switch(0).listed().rules().all(|rule| (595..=600).contains(&rule.hard_timeout)));
     assert_eq!(bed.status(0).rules, ROOM);
     bed.assert_invisible();
+}
+
+#[test]
+fn the_catch_rules_come_back_when_the_controller_has_made_room() {
+    for profile in refusing() {
+        let (mut bed, rules) = (Testbed::ring(among_honest(profile)), timed(0..20));
+        bed.install(0, &rules);
+        bed.run(secs(15));
+        assert_eq!(bed.catch_rules(0), []);
+        rules[3..].iter().for_each(|rule| _ = bed.controller(0).flow_mod(Command::DeleteStrict, rule));
+        bed.run(secs(6));
+        bed.assert_proved(0, &rules[..3]);
+        bed.install(0, &rules[3..]);
+        assert_eq!((refused(&mut bed), bed.controllers_rules(0)), (vec![], ROOM));
+        bed.assert_quiet();
+    }
 }

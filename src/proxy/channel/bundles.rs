@@ -18,13 +18,18 @@ pub struct Bundles {
 }
 
 impl Bundles {
+    /// Notes a bundle, if there is room. Its first message does that too.
+    pub fn open(&mut self, id: u32) {
+        if self.open.len() < BUNDLES {
+            self.open.entry(id).or_insert(Some(Vec::new()));
+        }
+        self.has_overflowed |= !self.is_open(id);
+    }
+
     /// Keeps a message. `None` is one that cannot be read.
     pub fn add(&mut self, id: u32, message: Option<Frame<'_>>) {
-        if self.open.len() == BUNDLES && !self.open.contains_key(&id) {
-            self.has_overflowed = true;
-            return;
-        }
-        match (self.open.entry(id).or_insert(Some(Vec::new())), message.map(Frame::bytes)) {
+        self.open(id);
+        match (self.open.get_mut(&id).and_then(Option::as_mut), message.map(Frame::bytes)) {
             (Some(kept), Some(message)) if self.bytes + message.len() <= BYTES => {
                 kept.extend_from_slice(message);
                 self.bytes += message.len();

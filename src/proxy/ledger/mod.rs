@@ -127,6 +127,11 @@ impl Ledger {
         }
     }
 
+    /// A change to the rules has been confirmed.
+    pub fn note_confirmed(&mut self) {
+        self.tables.values_mut().filter(|_| self.has_flow_cache).for_each(TableTally::note_revision);
+    }
+
     pub fn close_group(&mut self, id: GroupId) {
         self.groups.remove(&id);
     }

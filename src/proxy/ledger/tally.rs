@@ -46,6 +46,11 @@ impl Tally {
         (u64::from(self.recent[0]) + u64::from(self.recent[1])).min(self.ours.packets)
     }
 
+    /// Notes that the switch has counted all of our packets that it ever will.
+    pub fn settle(&mut self) {
+        self.recent = [0; 2];
+    }
+
     /// Charges some packets of one size. A negative number takes a charge back.
     pub fn charge(&mut self, packets: i32, size: usize, now: Period) {
         self.age(now);

@@ -93,6 +93,7 @@ pub fn pass_bundle_step(channel: &mut Channel, frame: Frame<'_>, bundle: u32, st
             channel.bundles().add(bundle, message);
         }
         Step::Commit | Step::Discard => _ = channel.bundles().end(bundle),
+        Step::Open => channel.bundles().open(bundle),
         Step::Other => {}
     }
 }

@@ -640,6 +640,7 @@ impl Verifier {
     /// A pending change has ended, whether or not it was confirmed.
     fn note_settled(&mut self, subject: &Subject, version: &Version, env: &Env<'_>, out: &mut Outbox<'_>) {
         self.reader.unsettle(subject);
+        out.ledger().note_confirmed();
         if let Some(rule) = version.rule().filter(|rule| postpone::is_stand_in(rule, env)) {
             self.finish_postponed_drop(rule, env, out);
         }

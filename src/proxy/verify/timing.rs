@@ -58,6 +58,8 @@ pub const SPOILED_DOUBLINGS: u8 = 3;
 pub const TWIN_AFTER: Time = ms(500);
 /// How many twins a round has once the first is missing. The link is then judged before the spoiled rounds run out.
 pub const TWINS_A_ROUND: usize = 4;
+/// Open vSwitch keeps an unused flow for 10 s. A probe that it was sent within this time is taken to be cached.
+pub const SURELY_CACHED: Time = secs(6);
 /// Monitoring timers fall on this grid, so that they share wake-ups.
 pub const TICK: Time = ms(5);
 

@@ -216,7 +216,10 @@ impl Probing {
         let Some(probe) = attempt.state().probe().cloned() else { return };
         let is_patient = attempt.first_look.is_none_or(|look| env.now < look + LINK_PATIENCE);
         let state = match (predict(&probe.packed().header(), &Aim::Confirm(id), expected, env), probe) {
-            (Ok(prediction), probe) => {
+            (Ok(mut prediction), probe) => {
+                let is_removal =
+                    expected.pending().get(id).is_some_and(|pending| *pending.current() == Version::Absent);
+                prediction.skips_link = is_removal && prober.would_only_cache_a_drop(&prediction, env);
                 let urgency = if tracker.is_awaited(id.seq) { Urgency::Urgent } else { Urgency::Routine };
                 State::Probing(probe, prober.start(Aim::Confirm(id), prediction, Mode::Confirm, urgency, out))
             }

@@ -7,11 +7,13 @@
 //! |---|---|
 //! | `measurement` | One probe's rounds, and what was seen. It says why silence can be trusted. |
 //! | `twins`, `bill` | Whether its links carry its frame. Its share of the switches' counters. |
+//! | `cached` | Which probes a flow cache holds. |
 //! | `schedule` | Each measurement's state, timer and place in a queue. |
 //! | `window` | The rounds in flight. |
 //! | `pace` | The rates, and what has been learned of loss, round trip and lag. |
 
 mod bill;
+mod cached;
 mod measurement;
 mod pace;
 mod schedule;
@@ -39,6 +41,7 @@ use crate::proxy::marker::Token;
 use crate::proxy::tags::Source;
 use crate::proxy::time::Time;
 use crate::proxy::topology::{self, Arrival};
+use cached::Cached;
 use measurement::{Measurement, Next, State};
 use schedule::Schedule;
 use step::{Role, RoundNo};
@@ -58,6 +61,7 @@ pub struct Prober {
     schedule: Schedule,
     window: Window,
     pace: Pace,
+    cached: Cached,
     counts: Counts,
     /// Nothing is sent until this time, since one of the controller's changes is waiting for the probes in flight.
     held_until: Time,
@@ -94,6 +98,13 @@ impl Prober {
     /// Makes sure of what a single probe showed.
     pub fn follow_up(&mut self, single: Measured, out: &mut Outbox<'_>) {
         self.schedule.add(out.issue_token(), Measurement::following(single), Urgency::Routine);
+    }
+
+    /// Whether a probe that should be dropped is better sent to `TABLE`, since no cached flow could show otherwise.
+    pub fn would_only_cache_a_drop(&mut self, prediction: &Prediction, env: &Env<'_>) -> bool {
+        env.abilities.has_flow_cache()
+            && prediction.view.forms.iter().all(Vec::is_empty)
+            && !self.cached.holds(&prediction.header, env.now)
     }
 
     pub fn hurry(&mut self, token: Token) {
@@ -210,6 +221,9 @@ impl Prober {
             f64::from(burst) * if urgency == Urgency::Urgent { timing::URGENT_METER_COST } else { 1.0 };
         receivers(prediction, env).for_each(|dpid| out.spend_meter(dpid, cost, env));
         let (way, in_port) = (Way::of(prediction), prediction.header.in_port());
+        if env.abilities.has_flow_cache() && way.entrance.is_some() {
+            self.cached.note(&prediction.header, now);
+        }
         measurement.charge(frame.len(), out);
         for frame in std::iter::repeat_n(frame, burst.into()) {
             out.send_in(way.entrance.and_then(|port| env.peer(port)), in_port, frame, true);

@@ -23,7 +23,9 @@ use super::expected::{Cause, Changed, Expected, Fact, Passing, Transition};
 use super::notice::Notice;
 use super::outbox::Outbox;
 use super::readback::{Listing, compare};
-use super::timing::{LEAST_WITHDRAWAL, ROOM_HOLD, ROOM_QUESTION_PAUSE, ROOM_REVIEW, WITHDRAWAL};
+use super::timing::{
+    JOURNAL_PATIENCE, LEAST_WITHDRAWAL, ROOM_HOLD, ROOM_QUESTION_PAUSE, ROOM_REVIEW, WITHDRAWAL,
+};
 use crate::model::{Change, Command, Rule, TableId};
 use crate::proxy::ids::Seq;
 use crate::proxy::subject::{Subject, Version};
@@ -285,7 +287,9 @@ impl Room {
         }
         if let State::Out { after, .. } = self.state {
             self.retries.send(expected, env.now, out);
-            if env.now >= self.holds_until || !self.retries.is_busy() && expected.is_acked(after) {
+            if env.now >= self.holds_until + JOURNAL_PATIENCE
+                || !self.retries.is_busy() && expected.is_acked(after)
+            {
                 self.learn_from_retries(expected, env, out);
             }
         }
@@ -330,7 +334,8 @@ impl Room {
         let is_open_vswitch = env.abilities.is_open_vswitch == Some(true);
         let due = match fit {
             Some(true) => since + LEAST_WITHDRAWAL,
-            _ if is_open_vswitch && fit.is_some() => self.size.last_asked().unwrap_or(since) + ROOM_REVIEW,
+            None if is_open_vswitch => since + LEAST_WITHDRAWAL,
+            Some(false) if is_open_vswitch => self.size.last_asked().unwrap_or(since) + ROOM_REVIEW,
             Some(false) if self.has_evicted => return None,
             _ => since + WITHDRAWAL,
         };
@@ -353,6 +358,9 @@ impl Room {
         if results.is_only_about_later_tables && results.fitted == 0 {
             out.learn(|known| known.shares_room = Some(false));
             return self.come_in(out);
+        }
+        if env.abilities.is_open_vswitch == Some(true) {
+            self.size.ask(env.now, out);
         }
         let shares = results.fitted_later_table || env.abilities.shares_room == Some(true);
         let theirs = if shares { expected.shadow().len() } else { theirs(expected, env) };
