@@ -110,6 +110,25 @@ impl Tags {
         Some(base.with(carrier.field(), self.value(carrier, colour)?))
     }
 
+    /// The leading bits of a carrier's default block, where no real traffic has them either: the OUI 02:46:50 with the
+    /// bit that tells colours from our other sources, and 100::/8. Nothing is known of a block that was configured.
+    fn coarse_bits(&self, carrier: Carrier) -> Option<u128> {
+        let default = Tags::default();
+        match carrier {
+            Carrier::Mac if self.mac == default.mac => Some(0xffff_ff00_0080),
+            Carrier::Ipv6 if self.ipv6 == default.ipv6 => Some(0xff << 120),
+            _ => None,
+        }
+    }
+
+    /// A match that takes a colour's tag and not that of the colour `own`, by as few bits as will do.
+    pub(super) fn coarse_tag(&self, carrier: Carrier, colour: u8, own: u8) -> Option<Match> {
+        let (tag, difference) = (self.tag(carrier, colour)?, colour ^ own);
+        let Some(bits) = self.coarse_bits(carrier) else { return Some(tag) };
+        let mask = bits | u128::from(difference & difference.wrapping_neg());
+        Some(tag.with_masked(carrier.field(), self.value(carrier, colour)?, mask))
+    }
+
     /// The carriers that have a value for a colour.
     pub(super) fn carriers(&self, colour: u8) -> u8 {
         Carrier::ALL
@@ -203,9 +222,11 @@ impl Tags {
             return matches == self.doom_rule().matches && rule.instructions.actions().next().is_none();
         }
         let source_bits = matches.get(Field::EthSrc).map_or(0, |(_, mask)| mask);
-        let tags = Carrier::ALL
-            .into_iter()
-            .flat_map(|carrier| (0..=u8::MAX).map_while(move |colour| self.tag(carrier, colour)));
+        let tags = Carrier::ALL.into_iter().flat_map(|carrier| {
+            let exact = (0..=u8::MAX).map_while(move |colour| self.tag(carrier, colour));
+            let bits = (0..COLOURS.ilog2()).flat_map(|bit| [(0, 1 << bit), (1 << bit, 0)]);
+            exact.chain(bits.filter_map(move |(colour, own)| self.coarse_tag(carrier, colour, own)))
+        });
         let others = [
             self.discovery_match(source_bits | self.few_source_bits()),
             self.sentinel_match(false),
@@ -289,7 +310,11 @@ mod tests {
     fn each_rule_of_ours_is_known_by_its_shape_and_a_controllers_is_not() {
         let tags = Tags { dscp: vec![9, 11], ..Tags::default() };
         let discovery = [tags.few_source_bits(), u128::MAX].map(|mask| tags.discovery_match(mask));
-        let catches = Carrier::ALL.into_iter().filter_map(|carrier| tags.tag(carrier, 1)).chain(discovery);
+        let catches = Carrier::ALL
+            .into_iter()
+            .flat_map(|carrier| [tags.tag(carrier, 1), tags.coarse_tag(carrier, 7, 3)])
+            .flatten()
+            .chain(discovery);
         let others = [tags.sentinel_rule(false, 3), tags.sentinel_rule(true, 3), tags.doom_rule()];
         for rule in catches.map(catch_rule).chain(others) {
             let gated = Rule { matches: rule.matches.clone().with(Field::InPort, 2u8), ..rule.clone() };

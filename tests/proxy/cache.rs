@@ -87,3 +87,22 @@ fn a_rule_that_stays_lost_stays_a_fault_on_a_switch_with_a_cache() {
     bed.run(secs(30));
     assert_eq!((bed.faults().len(), bed.cleared()), (1, 0), "{}", bed.log());
 }
+
+#[test]
+fn a_stations_frame_that_a_catch_rule_takes_by_chance_goes_through_the_tables() {
+    let (mut bed, rules) = (open_vswitches(), routes(0..3, 2));
+    bed.install(0, rules.iter().chain([&rule("priority=1,in_port=3,actions=output:1")]));
+    bed.run(secs(1));
+    let is_coarse = |rule: &&Rule| rule.matches.exact(Field::InPort) == Some(PREVIOUS.0.into());
+    let (value, _) =
+        bed.catch_rules(0).iter().filter(is_coarse).find_map(|rule| rule.matches.get(Field::EthSrc)).unwrap();
+    let mut station = rule("ip,nw_dst=10.9.9.9,actions=drop");
+    station.matches.set(Field::EthSrc, value | 0x77_7700, u128::MAX);
+    for sent in 1..=3 {
+        bed.switch(0).arrive(PREVIOUS, &traffic(&station));
+        bed.run(secs(1));
+        assert_eq!(bed.delivered(0), sent);
+    }
+    bed.assert_proved(0, &rules);
+    bed.assert_quiet();
+}

@@ -3,14 +3,18 @@
 //! A flow cache must tell apart every value of each field that some rule looks at. Open vSwitch looks at the ingress
 //! port first, and goes no further with a rule for another port. So on a switch with a cache:
 //!
-//! - each catch rule names the link that its probes come in by;
+//! - each catch rule names the link that its probes come in by, and looks at only some bits of a source address;
 //! - the sentinel looks only at the EtherType, which the cache tells apart anyway;
 //! - the discovery rule, which has to serve every port, looks at only a few bits of the source address.
+//!
+//! If such a rule takes a frame that is not ours, it is narrowed.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use rustc_hash::FxHashSet;
+
 use super::timing::CATCH_LINGERS;
-use crate::model::{Field, Match, PortNo, Rule};
+use crate::model::{Field, Header, Match, PortNo, Rule};
 use crate::proxy::settings::Tags;
 use crate::proxy::tags::{Carrier, Source, catch_rule};
 use crate::proxy::time::Time;
@@ -23,6 +27,9 @@ pub struct Layout {
     dooms: bool,
     /// The colours that it catches, by port where that is named. One that is no longer needed has the time when it goes.
     catches: BTreeMap<(Option<PortNo>, u8), Option<Time>>,
+    /// The switch's own colour, and whether catch rules look at no more than tells the others from it.
+    own: u8,
+    is_coarse: bool,
     /// The bits of the source address that the discovery rule looks at.
     source_bits: u128,
     sentinel: u32,
@@ -31,7 +38,7 @@ pub struct Layout {
 impl Layout {
     pub fn new(has_cache: bool, carriers: u8, dooms: bool, tags: &Tags) -> Self {
         let source_bits = if has_cache { tags.few_source_bits() } else { u128::MAX };
-        Layout { has_cache, carriers, dooms, source_bits, ..Layout::default() }
+        Layout { has_cache, is_coarse: has_cache, carriers, dooms, source_bits, ..Layout::default() }
     }
 
     pub fn set_sentinel(&mut self, serial: u32) {
@@ -49,7 +56,7 @@ impl Layout {
         neighbours: impl Iterator<Item = (PortNo, u8)>,
         now: Time,
     ) -> Option<Time> {
-        self.carriers = carriers;
+        (self.carriers, self.own) = (carriers, own);
         let needed: BTreeSet<_> =
             neighbours.map(|(port, colour)| (self.has_cache.then_some(port), colour)).collect();
         self.catches.extend(needed.iter().map(|&catch| (catch, None)));
@@ -62,12 +69,25 @@ impl Layout {
         self.catches.values().flatten().copied().min()
     }
 
-    /// Makes the discovery rule look at one more bit, if it takes a frame from this source that is not ours.
-    pub fn exclude(&mut self, source: u128, tags: &Tags) {
-        let differences = source ^ tags.source(Source::Discovery);
-        if differences & self.source_bits == 0 {
+    /// Narrows the rules that take a frame which is not ours. Returns whether there were any.
+    pub fn exclude(&mut self, stranger: &Header, tags: &Tags) -> bool {
+        let before = (self.source_bits, self.is_coarse);
+        if self.discovery(tags).matches(stranger) {
+            let differences = stranger.get(Field::EthSrc) ^ tags.source(Source::Discovery);
             self.source_bits |= differences.checked_ilog2().map_or(0, |bit| 1 << bit);
         }
+        self.is_coarse &= !self.caught(tags).iter().any(|caught| caught.matches(stranger));
+        before != (self.source_bits, self.is_coarse)
+    }
+
+    /// Has the rules take only our own frames, on a switch where one that they took by chance could not be told.
+    pub fn make_exact(&mut self) {
+        (self.source_bits, self.is_coarse) = (u128::MAX, false);
+    }
+
+    /// What the catch rules for a colour match, at whichever port.
+    pub fn tag(&self, carrier: Carrier, colour: u8, tags: &Tags) -> Option<Match> {
+        if self.is_coarse { tags.coarse_tag(carrier, colour, self.own) } else { tags.tag(carrier, colour) }
     }
 
     pub fn discovery(&self, tags: &Tags) -> Match {
@@ -92,12 +112,14 @@ impl Layout {
             [catch_rule(self.discovery(tags)), tags.sentinel_rule(self.is_sentinel_by_type(), self.sentinel)];
         let catches = self.catches.keys().flat_map(|&(port, colour)| {
             Carrier::among(self.carriers)
-                .filter_map(move |carrier| Some(at(port, catch_rule(tags.tag(carrier, colour)?))))
+                .filter_map(move |carrier| Some(at(port, catch_rule(self.tag(carrier, colour, tags)?))))
         });
         let ports: BTreeSet<_> =
             self.catches.keys().map(|&(port, _)| port).chain((!self.has_cache).then_some(None)).collect();
         let dooms = ports.into_iter().filter(|_| self.dooms).map(|port| at(port, tags.doom_rule()));
-        own.into_iter().chain(catches).chain(dooms).collect()
+        // One coarse rule may serve a neighbour's old colour and its new one.
+        let mut seen = FxHashSet::default();
+        own.into_iter().chain(catches).chain(dooms).filter(|rule| seen.insert(rule.matches.clone())).collect()
     }
 
     /// What those rules take, at one port or another.
@@ -111,7 +133,7 @@ impl Layout {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::model::{Header, ethertype};
+    use crate::model::ethertype;
     use crate::proxy::time::secs;
 
     #[test]
@@ -128,6 +150,24 @@ mod tests {
     }
 
     #[test]
+    fn a_coarse_rule_takes_the_neighbours_probes_and_no_other_frame_of_ours_and_lets_go_of_a_stranger() {
+        let (tags, mac) = (Tags::default(), Carrier::Mac.bit());
+        let from = |source: u64| Header::default().with(Field::EthSrc, source);
+        for (own, neighbour) in [(0, 1), (1, 0), (3, 7), (30, 14)] {
+            let mut layout = Layout::new(true, mac, false, &tags);
+            layout.follow(mac, own, [(PortNo(7), neighbour)].into_iter(), secs(1));
+            let takes =
+                |layout: &Layout, source| layout.caught(&tags).iter().any(|rule| rule.matches(&from(source)));
+            let sources = [neighbour, own, Source::Neutral as u8, Source::Doomed as u8]
+                .map(|low| tags.mac | u64::from(low));
+            assert_eq!(sources.map(|source| takes(&layout, source)), [true, false, false, false]);
+            let stranger = sources[0] ^ 0x1100;
+            assert!(takes(&layout, stranger) && layout.exclude(&from(stranger), &tags));
+            assert!(!takes(&layout, stranger) && takes(&layout, sources[0]));
+        }
+    }
+
+    #[test]
     fn the_discovery_rule_lets_go_of_a_stranger_and_keeps_our_own_frames() {
         let tags = Tags::default();
         let mut layout = Layout::new(true, 0, false, &tags);
@@ -135,7 +175,7 @@ mod tests {
             |source| Header::default().with(Field::EthSrc, source).with(Field::EthType, ethertype::LLDP);
         let stranger = 0x0a46_1122_33cc;
         assert!(layout.discovery(&tags).matches(&from(stranger)));
-        layout.exclude(stranger, &tags);
+        assert!(layout.exclude(&from(stranger), &tags));
         assert!(!layout.discovery(&tags).matches(&from(stranger)));
         assert!(layout.discovery(&tags).matches(&from(tags.source(Source::Discovery))));
     }

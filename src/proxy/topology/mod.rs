@@ -246,8 +246,9 @@ impl Topology {
     /// The carriers in which there is a rule at `to` to catch the probes of `from`.
     fn catchable(&self, from: Dpid, to: End) -> u8 {
         let (colour, Some(node)) = (self.colour(from), self.nodes.get(&to.dpid)) else { return 0 };
-        let installed =
-            |carrier: &Carrier| self.tags.tag(*carrier, colour).is_some_and(|tag| node.catches(to.port, tag));
+        let installed = |carrier: &Carrier| {
+            node.layout.tag(*carrier, colour, &self.tags).is_some_and(|tag| node.catches(to.port, tag))
+        };
         Carrier::among(self.carriers).filter(installed).map(Carrier::bit).sum()
     }
 

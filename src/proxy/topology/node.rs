@@ -39,7 +39,7 @@ pub struct Node {
     pub lag: Option<Time>,
     /// When its catch rules may next be sent again on suspicion alone.
     pub next_refresh: Time,
-    /// How many frames have been given back to it since its discovery rule last changed.
+    /// How many frames have been given back to it since our rules were last narrowed.
     pub readmitted: u8,
     /// The controller's rules that share the catch priority, and so may take a probe first.
     pub colliding: Vec<Match>,

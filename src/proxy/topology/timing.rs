@@ -55,7 +55,7 @@ pub const DRAIN: Time = ms(25);
 pub const BRACE: Time = ms(10);
 /// How long a catch rule for one port stays after its link has gone, for a probe in a long queue.
 pub const CATCH_LINGERS: Time = LONGEST_CROSSING;
-/// How many frames that the discovery rule took by chance are given back to the switch, each time that the rule is
+/// How many frames that a rule of ours took by chance are given back to the switch, each time that the rule is
 /// narrowed. On a switch that kept the wider rule, they would otherwise go round for ever.
 pub const MOST_READMITTED: u8 = 64;
 /// After this long, new catch rules count as live even if the switch has not answered the barrier behind them.

@@ -73,6 +73,9 @@ impl Topology {
         {
             io.send(dpid, Own::Catch, &Message::BarrierRequest);
         }
+        if io.memories.abilities(dpid).loses_cookies() {
+            node.layout.make_exact();
+        }
         node.presence.set_deaf(io.memories.abilities(dpid).hears_packet_ins == Some(false));
         let has_turned = node.presence.review(!neighbours.is_empty(), now);
         let lingers = node.layout.follow(self.carriers, node.colour, neighbours.into_iter(), now);
@@ -105,12 +108,11 @@ impl Topology {
         }
     }
 
-    /// Gives a switch back a frame that is not ours, and that its discovery rule took by chance. The rule is first
+    /// Gives a switch back a frame that is not ours, and that a rule of ours took by chance. The rule is first
     /// narrowed, so that the frame then meets the controller's rules as it would have.
     pub fn readmit(&mut self, at: End, header: &Header, frame: &[u8], io: &mut Io) {
         let Some(node) = self.nodes.get_mut(&at.dpid) else { return };
-        if node.layout.discovery(&self.tags).matches(header) {
-            node.layout.exclude(header.get(Field::EthSrc), &self.tags);
+        if node.layout.exclude(header, &self.tags) {
             node.readmitted = 0;
             self.install(at.dpid, io);
             self.stir(at.dpid, io);
