@@ -53,7 +53,8 @@ class Flow:
 class OpenVSwitch:
     """With `dummy`, ports are Unix sockets. Without, they are real interfaces on the userspace datapath."""
 
-    def __init__(self, lab: Lab, dummy: bool = True) -> None:
+    def __init__(self, lab: Lab, dummy: bool = True, tunnels: bool = False) -> None:
+        """Unless `tunnels` is set, a dummy datapath makes dummy ports of tunnel ports too."""
         self.directory = lab.new_path("ovs")
         self.directory.mkdir()
         self.env = {f"OVS_{name}DIR": str(self.directory) for name in ("RUN", "DB", "LOG", "SYSCONF")}
@@ -62,7 +63,7 @@ class OpenVSwitch:
         lab.start("ovsdb", "ovsdb-server", database, f"--remote=punix:{socket}", "-vconsole:err", env=self.env)
         wait_for("ovsdb-server", socket.exists, pause=0.01)
         self.vsctl("--retry", "--no-wait", "init")
-        options = ["--enable-dummy=override", "--disable-system-route"] if dummy else []
+        options = [f"--enable-dummy={'system' if tunnels else 'override'}", "--disable-system-route"] if dummy else []
         lab.start("vswitchd", "ovs-vswitchd", "--pidfile", "--disable-system", "-vsyslog:off", *options, env=self.env)
 
     def vsctl(self, *words: object) -> str:
@@ -105,6 +106,11 @@ class Bridge:
         controllers = ",".join(f"@c{port}" for port in ports)
         self.ovs.vsctl(*script.split(), "--", "set", "bridge", f"s{self.dpid}", f"controller={controllers}")
 
+    def limit_table(self, rules: int, policy: str) -> None:
+        """Gives table 0 room for so many rules. Past that, the policy is to "refuse" or to "evict"."""
+        table = ["--id=@table", "create", "Flow_Table", f"flow_limit={rules}", f"overflow_policy={policy}"]
+        self.ovs.vsctl("--", *table, "--", "set", "bridge", f"s{self.dpid}", "flow_tables:0=@table")
+
     def ofctl(self, command: str, *words: str, stdin: str = "") -> str:
         return run(*OFCTL, command, f"unix:{self.socket}", *words, stdin=stdin)
 
@@ -118,6 +124,11 @@ class Bridge:
     def flows(self) -> list[Flow]:
         """The rules, less flowproof's own."""
         return [flow for flow in self.all_flows() if flow.cookie != OWN_COOKIE]
+
+    def packets(self, flow: Flow) -> int:
+        """The switch's own count for the rules that match as this one does."""
+        listing = self.ofctl("dump-aggregate", f"table={flow.table},{flow.match}")
+        return int(re.findall(r"packet_count=(\d+)", listing)[0])
 
     def catch_rules(self) -> list[Flow]:
         return [flow for flow in self.all_flows() if flow.cookie == OWN_COOKIE]

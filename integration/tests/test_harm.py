@@ -5,10 +5,12 @@ import struct
 
 import pytest
 
+from lab.controller import Controller
 from lab.experiments import route
-from lab.fabric import udp_frame
-from lab.proxy import PROBED
-from lab.rig import triangle
+from lab.fabric import TRIANGLE, Fabric, udp_frame
+from lab.openflow import Type
+from lab.proxy import PROBED, Proxy
+from lab.rig import connect, triangle
 from lab.sandbox import wait_equal, wait_for
 
 # A dummy port queues no more than 100 frames.
@@ -53,3 +55,46 @@ def test_a_hosts_own_lldp_follows_the_controllers_rules(lab):
     wait_equal("the frames at the other host", lambda: fabric.taps[1, 2].frames, [frame])
     wait_equal("the PacketIns", lambda: [msg[-len(frame) :] for msg in controller.unasked()], [frame])
     proxy.assert_quiet()
+
+
+@pytest.mark.parametrize("when", ["before_connecting", "after_connecting"])
+@pytest.mark.parametrize("policy", ["refuse", "evict"])
+def test_a_small_table_holds_as_many_rules_as_without_flowproof(lab, policy, when):
+    room = 20
+    fabric, controller, proxy = Fabric(lab, TRIANGLE, [(1, 1)]), Controller(lab), Proxy(lab)
+    bridge, twin = fabric.bridges[1], fabric.ovs.add_dummy_bridges({8: {12: ""}})[8]
+    twin.limit_table(room, policy)
+    twin.connect(controller.port)
+    if when == "before_connecting":
+        bridge.limit_table(room, policy)
+    connect(fabric, proxy)
+    if when == "after_connecting":
+        wait_for("catch rules", bridge.catch_rules)
+        bridge.limit_table(room, policy)
+
+    def errors(dpid):
+        return [msg[8:12] for msg in controller[dpid].unasked if msg[1] == Type.ERROR]
+
+    def assert_same_rules():
+        """A rule that flowproof has put back has only what was left of its timeout."""
+        ours, theirs = ({(flow.place, flow.actions): flow.hard_timeout for flow in b.flows()} for b in (bridge, twin))
+        assert ours.keys() == theirs.keys()
+        assert all(0 <= theirs[rule] - ours[rule] < 10 for rule in ours), (ours, theirs)
+
+    # Only a rule with a timeout can be evicted, and the one that would expire first goes first.
+    rules = [f"hard_timeout={600 + 60 * n},{route(n, '').place} actions=output:12" for n in range(room + 1)]
+    for dpid in (1, 8):
+        controller[dpid].install(*rules[:room])
+    proxy.watch()
+    assert (len(bridge.flows()), errors(1)) == (room, [])
+    assert_same_rules()
+
+    for dpid in (1, 8):
+        controller[dpid].install(rules[room])
+    proxy.watch()
+    assert len(errors(8)) == (policy == "refuse")
+    assert errors(1) == errors(8)
+    assert_same_rules()
+    assert fabric.frames_at_hosts() == []
+    if policy == "refuse":
+        assert proxy.events("fault") == []
