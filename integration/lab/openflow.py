@@ -15,6 +15,7 @@ class Type(IntEnum):
     FEATURES_REQUEST = 5
     FEATURES_REPLY = 6
     PACKET_IN = 10
+    FLOW_REMOVED = 11
     PORT_STATUS = 12
     FLOW_MOD = 14
     GROUP_MOD = 15
@@ -30,6 +31,8 @@ class Multipart(IntEnum):
     FLOW = 1
     AGGREGATE = 2
     TABLE = 3
+    PORT = 4
+    GROUP = 6
     GROUP_DESC = 7
 
 

@@ -2,12 +2,15 @@
 
 import random
 import struct
+from operator import gt
 
 import pytest
 
 from lab.controller import Controller
+from lab.counters import read_counters
 from lab.experiments import route
 from lab.fabric import TRIANGLE, Fabric, udp_frame
+from lab.ofctl import group_mods
 from lab.openflow import Type
 from lab.proxy import PROBED, Proxy
 from lab.rig import connect, triangle
@@ -98,3 +101,66 @@ def test_a_small_table_holds_as_many_rules_as_without_flowproof(lab, policy, whe
     assert fabric.frames_at_hosts() == []
     if policy == "refuse":
         assert proxy.events("fault") == []
+
+
+def test_counters_stand_still_when_idle_and_count_real_packets(lab):
+    fabric, controller, proxy = triangle(lab, hosts=[(1, 1), (2, 1)])
+    controller[1].commit(group_mods(["group_id=1,type=all,bucket=output:12"]))
+    controller[1].install("cookie=1,ip actions=goto_table:1", "cookie=2,table=1,ip actions=group:1")
+    controller[2].install("cookie=3,ip actions=output:1")
+    wait_probed(proxy, 1, 2)
+    idle = {dpid: read_counters(controller[dpid]) for dpid in (1, 2)}
+    assert [idle[1][name] for name in ("rule 1", "rule 2", "aggregate", "group 1")] == [(0, 0)] * 4
+
+    latest = dict(idle)
+
+    def changes(dpid):
+        before, now = latest[dpid], read_counters(controller[dpid])
+        fallen = {name: (before[name], now[name]) for name in now if any(map(gt, before[name], now[name]))}
+        assert not fallen, f"counters of switch {dpid} ran backwards: {fallen}"
+        latest[dpid] = now
+        rises = {name: tuple(b - a for a, b in zip(idle[dpid][name], now[name], strict=True)) for name in now}
+        return {name: rise for name, rise in rises.items() if any(rise)}
+
+    def assert_steady(expected):
+        """At every look, while flowproof sends another 20 probes."""
+        enough = proxy.switches()[1]["probes_sent"] + 20
+
+        def looked():
+            assert {dpid: changes(dpid) for dpid in expected} == expected
+            return proxy.switches()[1]["probes_sent"] >= enough
+
+        wait_for("more probes", looked, pause=0.1)
+
+    assert_steady({1: {}, 2: {}})
+
+    fabric.taps[1, 1].send(udp_frame(1, serial) for serial in range(BURST))
+    wait_equal("frames at the host", lambda: len(fabric.taps[2, 1].frames), BURST)
+    once = BURST, BURST * len(udp_frame(1))
+    first = dict.fromkeys(["rule 1", "rule 2", "group 1", "group 1 bucket 0", "port 1 in", "port 12 out"], once)
+    first |= {"aggregate": (2 * once[0], 2 * once[1]), "table 0": (BURST, BURST), "table 1": (BURST, BURST)}
+    second = dict.fromkeys(["rule 3", "aggregate", "port 11 in", "port 1 out"], once) | {"table 0": (BURST, BURST)}
+    wait_equal("the rise in the counters", lambda: {1: changes(1), 2: changes(2)}, {1: first, 2: second}, limit=15)
+    assert_steady({1: first, 2: second})
+    proxy.assert_quiet()
+
+
+def test_flow_removed_counts_only_real_packets(lab):
+    fabric, controller, proxy = triangle(lab, hosts=[(1, 1), (2, 1)])
+    rules = [route(n, "output:12") for n in (1, 2)]
+    controller[1].install(*(f"cookie={n},send_flow_rem,{r.place} actions={r.actions}" for n, r in enumerate(rules, 1)))
+    controller[2].install("ip actions=output:1")
+    wait_probed(proxy, 1, 2)
+    fabric.taps[1, 1].send(udp_frame(1, serial) for serial in range(BURST))
+    real = BURST, BURST * len(udp_frame(1))
+    wait_equal("the busy rule's counter", lambda: read_counters(controller[1])["rule 1"], real, limit=15)
+    proxy.assert_quiet()
+    assert fabric.bridges[1].packets(rules[1]) > 0, "no probe has hit the idle rule"
+
+    def removed():
+        messages = [msg for msg in controller[1].unasked if msg[1] == Type.FLOW_REMOVED]
+        return {int.from_bytes(msg[8:16]): struct.unpack_from("!QQ", msg, 32) for msg in messages}
+
+    controller[1].install(*(f"delete_strict {rule.place}" for rule in rules))
+    wait_equal("the counts in FlowRemoved", removed, {1: real, 2: (0, 0)}, limit=15)
+    proxy.assert_quiet()
