@@ -10,11 +10,11 @@ from lab.controller import Controller
 from lab.counters import read_counters
 from lab.experiments import route
 from lab.fabric import TRIANGLE, Fabric, udp_frame
-from lab.ofctl import group_mods
-from lab.openflow import Type
+from lab.ofctl import flow_mods, group_mods
+from lab.openflow import Type, bundle
 from lab.proxy import PROBED, Proxy
 from lab.rig import connect, triangle
-from lab.sandbox import wait_equal, wait_for
+from lab.sandbox import PATIENCE, wait_equal, wait_for
 
 # A dummy port queues no more than 100 frames.
 BURST = 50
@@ -164,3 +164,22 @@ def test_flow_removed_counts_only_real_packets(lab):
     controller[1].install(*(f"delete_strict {rule.place}" for rule in rules))
     wait_equal("the counts in FlowRemoved", removed, {1: real, 2: (0, 0)}, limit=15)
     proxy.assert_quiet()
+
+
+def test_a_delete_inside_a_bundle_leaks_no_probe(lab):
+    fabric, controller, proxy = triangle(lab, hosts=[(2, 1)])
+    controller[1].install(*(str(route(n, "output:12")) for n in range(200)))
+    wait_probed(proxy, 1, 200)
+    # Whatever switch 2 does not catch goes to its host.
+    replace_all = flow_mods(["delete", "priority=1 actions=output:1"])
+    for turn in range(10):
+        # These changes keep probes on their way to switch 2 while its bundle is committed.
+        changes = flow_mods(str(route(1000 + 50 * turn + n, "output:12")) for n in range(50))
+        confirmed = controller[1].barrier(changes)
+        controller[2].commit(bundle(replace_all))
+        confirmed.result(PATIENCE)
+    wait_probed(proxy, 1, 700)
+    assert fabric.frames_at_hosts() == []
+    proxy.assert_quiet()
+    assert fabric.bridges[2].catch_rules()
+    assert fabric.frames_at_hosts() == []
