@@ -1,8 +1,45 @@
 """Healthy Open vSwitch, used in ways that a plain lab does not use it, raises no alarm."""
 
+from lab.experiments import route
+from lab.fabric import udp_frame
 from lab.ofctl import group_mods
+from lab.proxy import PROBED
 from lab.rig import triangle
-from lab.sandbox import wait_equal
+from lab.sandbox import wait_equal, wait_for
+
+
+def test_fast_failover_follows_bfd(lab):
+    fabric, controller, proxy = triangle(lab)
+    bridge, rule = fabric.bridges[1], route(1, "group:1")
+
+    def set_bfd(interface, state):
+        fabric.ovs.vsctl("set", "interface", interface, f"bfd:enable={state}", "bfd:min_tx=300", "bfd:min_rx=300")
+
+    def wait_bucket(port):
+        def takes_it():
+            return f"output:{port}" in fabric.ovs.appctl("ofproto/trace", "s1", "in_port=1", udp_frame(1).hex())
+
+        wait_for(f"the group to take port {port}", takes_it)
+        proxy.watch()
+        assert proxy.events("fault", "barrier_unconfirmed") == []
+        wait_for("a probe of the rule", lambda: proxy.evidence_for(1, rule) in PROBED)
+
+    for interface in ("s1-eth12", "s2-eth11"):
+        set_bfd(interface, "true")
+    controller[1].commit(
+        group_mods(["group_id=1,type=ff,bucket=watch_port:12,output:12,bucket=watch_port:13,output:13"])
+    )
+    controller[1].install(str(rule))
+    wait_bucket(12)
+    # The link still carries frames, and its ports stay up. Only OFPPS_LIVE says that the group has moved.
+    set_bfd("s2-eth11", "false")
+    wait_bucket(13)
+    set_bfd("s2-eth11", "true")
+    wait_bucket(12)
+
+    bridge.change(f"delete_strict {rule.place}")
+    [fault] = wait_for("a fault", lambda: proxy.events("fault"))
+    assert (fault["kind"], fault["match"]) == ("missing", rule.match)
 
 
 def test_corners_in_which_open_vswitch_departs_from_the_model(lab):
