@@ -1,11 +1,13 @@
 """Healthy Open vSwitch, used in ways that a plain lab does not use it, raises no alarm."""
 
+from lab.controller import Controller
 from lab.experiments import route
 from lab.fabric import udp_frame
 from lab.ofctl import group_mods
-from lab.proxy import PROBED
-from lab.rig import triangle
+from lab.proxy import PROBED, Proxy
+from lab.rig import PATIENT_BARRIERS, connect, triangle
 from lab.sandbox import wait_equal, wait_for
+from lab.tunnel import HOST_PORT, TUNNEL_PORT, Tunnel
 
 
 def test_fast_failover_follows_bfd(lab):
@@ -40,6 +42,23 @@ def test_fast_failover_follows_bfd(lab):
     bridge.change(f"delete_strict {rule.place}")
     [fault] = wait_for("a fault", lambda: proxy.events("fault"))
     assert (fault["kind"], fault["match"]) == ("missing", rule.match)
+
+
+def test_a_keyed_tunnel_raises_no_alarm_and_leaks_no_probe(lab):
+    tunnel, controller, proxy = Tunnel(lab, key=5), Controller(lab), Proxy(lab, config=PATIENT_BARRIERS)
+    connect(tunnel, proxy)
+    for dpid in tunnel.bridges:
+        controller[dpid].install(
+            f"priority=2,tun_id=5 actions=output:{HOST_PORT}",
+            f"priority=1,in_port={HOST_PORT} actions=output:{TUNNEL_PORT}",
+            "priority=0 actions=CONTROLLER",
+        )
+    wait_for("a probe into the tunnel", lambda: proxy.evidence(1)[0, 1, f"in_port={HOST_PORT}"] in PROBED)
+    proxy.assert_quiet()
+    tunnel.taps[1].send([udp_frame(1)])
+    wait_for("a frame through the tunnel", lambda: tunnel.taps[2].frames)
+    assert (tunnel.taps[1].frames, tunnel.taps[2].frames) == ([], [udp_frame(1)])
+    assert controller.unasked() == []
 
 
 def test_corners_in_which_open_vswitch_departs_from_the_model(lab):
