@@ -1,10 +1,15 @@
 """Healthy Open vSwitch, used in ways that a plain lab does not use it, raises no alarm."""
 
+import struct
+
+import pytest
+
 from lab.controller import Controller
 from lab.experiments import route
-from lab.fabric import udp_frame
+from lab.fabric import TRIANGLE, udp_frame
 from lab.ofctl import group_mods
-from lab.proxy import PROBED, Proxy
+from lab.openflow import Type, message
+from lab.proxy import PROBED, Proxy, alert
 from lab.rig import PATIENT_BARRIERS, connect, triangle
 from lab.sandbox import wait_equal, wait_for
 from lab.tunnel import HOST_PORT, TUNNEL_PORT, Tunnel
@@ -59,6 +64,41 @@ def test_a_keyed_tunnel_raises_no_alarm_and_leaks_no_probe(lab):
     wait_for("a frame through the tunnel", lambda: tunnel.taps[2].frames)
     assert (tunnel.taps[1].frames, tunnel.taps[2].frames) == ([], [udp_frame(1)])
     assert controller.unasked() == []
+
+
+def nicira(subtype, body):
+    return message(Type.EXPERIMENTER, struct.pack("!II", 0x2320, subtype) + body)
+
+
+SET_PACKET_IN_FORMAT, PACKET_IN, SET_ASYNC_CONFIG, PACKET_IN2 = 16, 17, 19, 30
+# What the controller sends, and how the PacketIns that it then gets begin after their header.
+SESSIONS = {
+    "format_1": (nicira(SET_PACKET_IN_FORMAT, (1).to_bytes(4)), nicira(PACKET_IN, b"")[8:]),
+    "format_2": (nicira(SET_PACKET_IN_FORMAT, (2).to_bytes(4)), nicira(PACKET_IN2, b"")[8:]),
+    "no_packet_ins": (nicira(SET_ASYNC_CONFIG, struct.pack("!6I", 0, 0, 7, 7, 15, 0)), None),
+}
+
+
+@pytest.mark.parametrize("session", SESSIONS)
+def test_a_controller_may_use_niciras_session_messages(lab, session):
+    fabric, controller, proxy = triangle(lab, hosts=[(1, 1), (1, 2)])
+    request, preamble = SESSIONS[session]
+    for dpid in fabric.bridges:
+        controller[dpid].commit([request])
+    rules = [route(n, f"output:{12 + n % 2}") for n in range(10)]
+    controller[1].install(*map(str, rules), "priority=1,in_port=1 actions=CONTROLLER,output:2")
+    wait_equal("the evidence", lambda: {proxy.evidence_for(1, rule) for rule in rules}, {"wire"}, limit=20)
+    proxy.assert_quiet()
+    proxy.wait_links(TRIANGLE)
+    assert controller.unasked() == []
+
+    frame = udp_frame(99)
+    fabric.taps[1, 1].send([frame])
+    wait_equal("the frames at the other host", lambda: fabric.taps[1, 2].frames, [frame])
+    fabric.bridges[1].change(f"delete_strict {rules[0].place}")
+    proxy.wait_alerts([alert(1, "missing", rules[0])])
+    heard = [(msg[8:16], frame in msg) for msg in controller.unasked()]
+    assert heard == ([(preamble, True)] if preamble else [])
 
 
 def test_corners_in_which_open_vswitch_departs_from_the_model(lab):
