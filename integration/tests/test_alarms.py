@@ -6,7 +6,9 @@ import pytest
 
 from lab.controller import Controller
 from lab.experiments import route
-from lab.fabric import TRIANGLE, udp_frame
+from lab.fabric import LINE, TRIANGLE, udp_frame
+from lab.faucet import Faucet, config_for, hosts_for
+from lab.hosts import HostNetwork
 from lab.ofctl import group_mods
 from lab.openflow import Type, message
 from lab.proxy import PROBED, Proxy, alert
@@ -127,3 +129,23 @@ def test_corners_in_which_open_vswitch_departs_from_the_model(lab):
     proxy.assert_quiet()
     assert controller.unasked() == []
     assert fabric.frames_at_hosts() == []
+
+
+def test_a_faucet_reload_that_reconnects_takes_no_link_down(lab):
+    network, config = HostNetwork(lab, LINE, hosts_for(set())), config_for(set())
+    faucet, proxy = Faucet(lab, config), Proxy(lab, config=PATIENT_BARRIERS)
+    connect(network, proxy)
+    faucet.wait_switches()
+    network.ping_all()
+    proxy.assert_quiet()
+    connections = faucet.total("of_dp_connections_total")
+
+    config["vlans"]["office"]["vid"] = 101
+    for dp in config["dps"].values():
+        dp["priority_offset"] = 1
+    faucet.reload(config)
+    wait_for("a switch to reconnect", lambda: faucet.total("of_dp_connections_total") > connections)
+    network.bridges[1].flow(0, "4197->vlan_vid")
+    network.ping_all()
+    proxy.assert_quiet()
+    proxy.wait_links(LINE)
