@@ -106,8 +106,8 @@ class Faucet:
         wait_for("Faucet to load its configuration", lambda: samples(_METRICS_PORT, "dp_status"))
         assert not self.total("faucet_config_load_error"), "Faucet refused its configuration"
 
-    def wait_switches(self) -> None:
-        wait_equal("switches up in Faucet", lambda: self.total("dp_status"), 3.0)
+    def wait_switches(self, count: int = 3) -> None:
+        wait_equal("switches up in Faucet", lambda: self.total("dp_status"), float(count))
 
     def is_up(self, end: End) -> bool:
         wanted = f'dp_name="s{end[0]}"', f'port="{end[1]}"'

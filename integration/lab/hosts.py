@@ -1,6 +1,7 @@
 """Mininet networks, with real hosts on Open vSwitch's userspace datapath."""
 
 import os
+import re
 import socket
 import subprocess
 import threading
@@ -17,6 +18,10 @@ from mininet.net import Mininet
 from .fabric import End, Link, is_discovery
 from .ovs import Bridge, OpenVSwitch
 from .sandbox import Lab, join_network_of, run, wait_equal
+from .segment import Segment
+
+# The place of a host that is on the shared segment, and not on a switch's port.
+ON_SEGMENT: End = (0, 0)
 
 _PROBE_MARKER = bytes.fromhex("f10b5052")
 _ETH_P_ALL = 3
@@ -52,11 +57,13 @@ def _packet_socket(pid: int, interface: str) -> socket.socket:
 class HostNetwork:
     """Each subnet's router, if there is one, is expected at host number 254."""
 
-    def __init__(self, lab: Lab, links: Sequence[Link], hosts: Sequence[Host]) -> None:
+    def __init__(self, lab: Lab, links: Sequence[Link], hosts: Sequence[Host], segment: Sequence[End] = ()) -> None:
+        """The ports in `segment` share a Linux bridge."""
         self.ovs = OpenVSwitch(lab, dummy=False)
         self.links = links
         self.hosts = hosts
-        self.bridges = {dpid: Bridge(self.ovs, dpid) for dpid in sorted({end[0] for link in links for end in link})}
+        dpids = {dpid for ends in [*links, segment] for dpid, _ in ends}
+        self.bridges = {dpid: Bridge(self.ovs, dpid) for dpid in sorted(dpids)}
         lab.enter_context(patch.dict(os.environ, self.ovs.env))
         # Mininet's own start-up would change limits for the whole machine.
         Mininet.inited = True
@@ -68,10 +75,23 @@ class HostNetwork:
             self.mininet.addLink(f"s{near[0]}", f"s{far[0]}", near[1], far[1])
         for host in hosts:
             self.mininet.addHost(host.name, mac=host.mac, ip=f"{host.addresses[0]}/24")
-            self.mininet.addLink(host.name, f"s{host.at[0]}", 0, host.at[1])
+            if host.at != ON_SEGMENT:
+                self.mininet.addLink(host.name, f"s{host.at[0]}", 0, host.at[1])
+        if segment:
+            self.segment = self._share(segment, [host for host in hosts if host.at == ON_SEGMENT])
         self.mininet.start()
         self._seen: list[tuple[Host, bytes, datetime]] = []
         self._taps = {host: self._set_up(lab, host) for host in hosts}
+
+    def _share(self, ends: Sequence[End], hosts: Sequence[Host]) -> Segment:
+        """Puts a port of each node on a bridge, whose own port is named after the node."""
+        outside = self.mininet.addHost("outside", inNamespace=False, ip=None)
+
+        def plug(name: str, port: int) -> str:
+            self.mininet.addLink(name, outside, port, intfName2=f"segment-{name}")
+            return f"segment-{name}"
+
+        return Segment([plug(f"s{dpid}", port) for dpid, port in ends], [plug(host.name, 0) for host in hosts])
 
     def _stop(self) -> None:
         for node in self.mininet.values():
@@ -100,6 +120,9 @@ class HostNetwork:
     def send(self, host: Host, frame: bytes) -> None:
         self._taps[host].send(frame)
 
+    def forget_frames(self) -> None:
+        self._seen.clear()
+
     def foreign_frames(self, *also_from: str) -> list[str]:
         """What hosts got that is marked as a probe or is from an unknown address, less link discovery."""
         assert self._seen, "the hosts' captures are empty"
@@ -125,6 +148,17 @@ class HostNetwork:
         """Waits for a round in which each host reaches all in its subnet, or with `routed` all others."""
         nothing: list[str] = []
         wait_equal("failed pings", lambda: self._unreachable(routed), nothing, limit=90)
+
+    def lost_pings(self, count: int) -> dict[str, int]:
+        """Each host pings each other one 20 times a second. Pairs that lose nothing are left out."""
+        pings = {
+            f"{source.name} to {target.name}": self.mininet[source.name].popen(
+                ["ping", "-q", f"-c{count}", "-i0.05", "-W2", target.addresses[0]], text=True
+            )
+            for source, target in permutations(self.hosts, 2)
+        }
+        received = {pair: re.findall(r"(\d+) received", ping.communicate()[0])[0] for pair, ping in pings.items()}
+        return {pair: count - int(replies) for pair, replies in received.items() if int(replies) != count}
 
     def set_port(self, end: End, state: str) -> None:
         run("ip", "link", "set", f"s{end[0]}-eth{end[1]}", state)
