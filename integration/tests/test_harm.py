@@ -24,9 +24,9 @@ def wait_probed(proxy, dpid, count):
     wait_equal("rules with a probe", lambda: sum(kind in PROBED for kind in proxy.evidence(dpid).values()), count)
 
 
-def from_anywhere(rng, version):
-    """A frame with random source addresses."""
-    ethernet = bytes.fromhex("020000000002 0a") + rng.randbytes(5)
+def from_anywhere(rng, version, prefix):
+    """A frame with random source addresses, the MAC address under a prefix."""
+    ethernet = (bytes.fromhex(f"020000000002 {prefix}") + rng.randbytes(5))[:12]
     if version == 4:
         frame = udp_frame(1)
         return ethernet + frame[12:26] + rng.randrange(1 << 24, 224 << 24).to_bytes(4) + frame[30:]
@@ -34,20 +34,28 @@ def from_anywhere(rng, version):
     return ethernet + struct.pack("!HIHBB", 0x86DD, 6 << 28, 8, 17, 64) + addresses + struct.pack("!4H", 9, 9, 8, 0)
 
 
+@pytest.mark.parametrize("prefix", ["0a", "525400"], ids=["any_oui", "one_oui"])
 @pytest.mark.parametrize("version", [4, 6])
-def test_traffic_from_many_sources_needs_few_cached_flows(lab, version):
-    fabric, controller, proxy = triangle(lab, hosts=[(1, 1), (1, 2)])
-    controller[1].install("priority=1,in_port=1 actions=output:2", str(route(9, "output:12")))
+def test_traffic_from_many_sources_needs_few_cached_flows(lab, version, prefix):
+    fabric, controller, proxy = triangle(lab, hosts=[(1, 1), (2, 1)])
+    controller[1].install("in_port=1 actions=output:12")
+    controller[2].install("in_port=11 actions=output:1")
     wait_probed(proxy, 1, 1)
     # Or the first flows would be gone before the last frame is sent.
     fabric.ovs.appctl("revalidator/pause")
-    rng, received = random.Random(1), fabric.taps[1, 2].frames
+    rng, received = random.Random(1), fabric.taps[2, 1].frames
     for sent in range(BURST, 2001, BURST):
-        fabric.taps[1, 1].send(from_anywhere(rng, version) for _ in range(BURST))
+        fabric.taps[1, 1].send(from_anywhere(rng, version, prefix) for _ in range(BURST))
         wait_for("the frames", lambda sent=sent: len(received) == sent, pause=0.005)
-    cached = fabric.ovs.appctl("dpctl/dump-flows", "--names").count("in_port(s1-eth1)")
-    lab.report(f"2,000 sources took {cached} cached flows")
-    assert 1 <= cached <= 50
+    cached = fabric.ovs.appctl("dpctl/dump-flows", "--names").splitlines()
+    from_host = sum("in_port(s1-eth1)" in flow for flow in cached)
+    # The flows of flowproof's own frames on the link end at the controller.
+    from_link = sum(flow.endswith("actions:s2-eth1") for flow in cached)
+    lab.report(f"2,000 sources took {from_host} cached flows at a host's port, and {from_link} at a link's")
+    assert 1 <= from_host <= 50
+    # On a link, the catch rules look at the OUI, so each OUI has cached flows of its own.
+    if len(bytes.fromhex(prefix)) == 3:
+        assert 1 <= from_link <= 50
 
 
 def test_a_hosts_own_lldp_follows_the_controllers_rules(lab):
