@@ -17,6 +17,8 @@ pub struct Memory {
     pub abilities: Abilities,
     /// The rules of ours that it held when it was last verified, and that have not been deleted since.
     pub leftovers: Vec<Rule>,
+    /// How many connections in a row it has ended during their first read-back.
+    pub hang_ups: u8,
 }
 
 #[derive(Default)]

@@ -30,6 +30,8 @@ use crate::wire::{Features, Message, PortDesc, PortReason, Role};
 /// times at most, and so does the time that the switch gets to list its rules.
 const RETRY: Time = secs(30);
 const RETRY_DOUBLINGS: u32 = 5;
+/// A connection may end during a read-back by chance, but hardly this many in a row.
+const HANG_UPS: u8 = 2;
 
 /// When to try verifying a switch again.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -277,6 +279,17 @@ impl Switches {
         }
         self.choose_active(dpid, io);
         io.wake_now(Timer::Channel(id));
+    }
+
+    /// A switch has ended the connection that carries our messages. If it keeps doing so during its first read-back,
+    /// that read-back is taken to be too long for it.
+    pub fn note_hang_up(&mut self, dpid: Dpid, io: &mut Io) {
+        let is_suspect = self.consult(dpid, io, Verifier::switch_hung_up) == Some(true);
+        let Some(memory) = io.memories.get_mut(dpid) else { return };
+        memory.hang_ups = if is_suspect { memory.hang_ups.saturating_add(1) } else { 0 };
+        if memory.hang_ups >= HANG_UPS {
+            self.consult(dpid, io, Verifier::listing_overflowed);
+        }
     }
 
     pub fn detach(&mut self, id: ChannelId, io: &mut Io) {

@@ -26,6 +26,9 @@ const SERIAL_PREFIX: u64 = 0x0246 << 32;
 /// The sentinel's probes vary their destination under this one.
 const UNCACHED_PREFIX: u64 = 0x0646_5052_0000;
 
+/// Where in the MAC block the cable checks' addresses start.
+const CABLE_SOURCES: u64 = 0x80;
+
 /// The source addresses at the top of the MAC block.
 #[derive(Clone, Copy)]
 pub enum Source {
@@ -81,6 +84,20 @@ fn own_rule(priority: u16, matches: Match, actions: impl IntoIterator<Item = Act
 
 pub fn catch_rule(matches: Match) -> Rule {
     own_rule(CATCH_PRIORITY, matches, [Action::output(PortNo::CONTROLLER)])
+}
+
+/// A frame with the body of an LLDP message, which holds the marker.
+fn frame(destination: u64, source: u128, kind: u16, marker: [u8; MARKER_LEN]) -> Vec<u8> {
+    let mut frame = Vec::with_capacity(64);
+    frame.extend(&destination.to_be_bytes()[2..]);
+    frame.extend(&source.to_be_bytes()[10..]);
+    frame.extend(kind.to_be_bytes());
+    frame.extend(b"\x02\x0a\x07flowproof\x04\x06\x07probe\x06\x02\0\0\xfe\x14");
+    frame.extend(&EXPERIMENTER.to_be_bytes()[1..]);
+    frame.push(1);
+    frame.extend(marker);
+    frame.extend([0, 0]);
+    frame
 }
 
 impl Tags {
@@ -170,7 +187,7 @@ impl Tags {
 
     /// Whether a frame has a reserved value in one of `carriers`, or one of our own source addresses.
     pub(super) fn marks(&self, carriers: u8, header: &Header) -> bool {
-        (self.source(Source::Neutral)..=self.source(Source::Sentinel)).contains(&header.get(Field::EthSrc))
+        (self.cable_source(0)..=self.source(Source::Sentinel)).contains(&header.get(Field::EthSrc))
             || Carrier::among(carriers).any(|carrier| self.reserves(carrier, header.get(carrier.field())))
     }
 
@@ -190,7 +207,7 @@ impl Tags {
     pub(super) fn few_source_bits(&self) -> u128 {
         let set =
             (8..Field::EthSrc.bits()).rev().map(|bit| 1 << bit).filter(|bit| u128::from(self.mac) & bit != 0);
-        set.take(FEW_BITS).sum::<u128>() | 0x80
+        set.take(FEW_BITS).sum::<u128>() | u128::from(CABLE_SOURCES)
     }
 
     pub(super) fn sentinel_type(&self) -> u16 {
@@ -251,13 +268,19 @@ impl Tags {
 
     /// An LLDP frame with a lifetime of zero, so that no agent remembers it.
     pub(super) fn lldp(&self, source: Source, marker: [u8; MARKER_LEN]) -> Vec<u8> {
-        self.frame(LINK_LOCAL, source, ethertype::LLDP, marker)
+        frame(LINK_LOCAL, self.source(source), ethertype::LLDP, marker)
     }
 
-    /// The same frame, sent to its own source address. A cable carries it. A bridge has just learned that address on
-    /// the port where the frame came in, and so drops it.
-    pub(super) fn cable_check(&self, marker: [u8; MARKER_LEN]) -> Vec<u8> {
-        self.frame(self.source(Source::Discovery) as u64, Source::Discovery, ethertype::LLDP, marker)
+    /// The source address of the cable checks of switches with this colour. No other frame has it, so a bridge never
+    /// learns it on the neighbour's side.
+    pub(super) fn cable_source(&self, colour: u8) -> u128 {
+        (self.mac | CABLE_SOURCES | u64::from(colour % COLOURS)).into()
+    }
+
+    /// A frame that is sent to its own source address. A cable carries it. A bridge has learned that address on the
+    /// port where the frame came in, and so drops it.
+    pub(super) fn cable_check(&self, address: u128, kind: u16, marker: [u8; MARKER_LEN]) -> Vec<u8> {
+        frame(address as u64, address, kind, marker)
     }
 
     /// The sentinel's probe. With a `variant`, it has a destination that no recent one had, so that the switch
@@ -269,21 +292,7 @@ impl Tags {
         marker: [u8; MARKER_LEN],
     ) -> Vec<u8> {
         let destination = variant.map_or(LINK_LOCAL, |variant| UNCACHED_PREFIX | u64::from(variant));
-        self.frame(destination, Source::Sentinel, kind, marker)
-    }
-
-    /// A frame with the body of an LLDP message, which holds the marker.
-    fn frame(&self, destination: u64, source: Source, kind: u16, marker: [u8; MARKER_LEN]) -> Vec<u8> {
-        let mut frame = Vec::with_capacity(64);
-        frame.extend(&destination.to_be_bytes()[2..]);
-        frame.extend(&self.source(source).to_be_bytes()[10..]);
-        frame.extend(kind.to_be_bytes());
-        frame.extend(b"\x02\x0a\x07flowproof\x04\x06\x07probe\x06\x02\0\0\xfe\x14");
-        frame.extend(&EXPERIMENTER.to_be_bytes()[1..]);
-        frame.push(1);
-        frame.extend(marker);
-        frame.extend([0, 0]);
-        frame
+        frame(destination, self.source(Source::Sentinel), kind, marker)
     }
 
     /// A link-local header that only one catch rule takes.

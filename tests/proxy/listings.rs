@@ -139,3 +139,42 @@ fn changes_are_confirmed_on_a_switch_that_is_read_in_pieces() {
     bed.assert_shadowed(0);
     bed.assert_quiet();
 }
+
+#[test]
+fn a_switch_that_is_not_quite_slow_is_left_idle_most_of_the_time_while_rules_change() {
+    let each = ms(2);
+    let mut bed = lone(Make::honest().with(|habits| habits.listing_time = each), true);
+    routes_in(0, 400).iter().for_each(|rule| _ = bed.controller(0).add(rule));
+    bed.run(secs(15));
+    let before = bed.switch(0).burden().listed_rules;
+    for batch in 0..40 {
+        routes(1000 + 10 * batch..1010 + 10 * batch, 2)
+            .iter()
+            .for_each(|rule| _ = bed.controller(0).add(rule));
+        bed.run(ms(750));
+    }
+    let busy = each * (bed.switch(0).burden().listed_rules - before) as u32;
+    assert!(busy < secs(6), "busy for {busy:?} of 30 s");
+    bed.assert_quiet();
+}
+
+#[test]
+fn a_switch_that_hangs_up_on_its_first_read_back_is_soon_asked_for_less() {
+    let mut bed = lone(Make::honest(), true);
+    routes_in(0, 500).iter().for_each(|rule| _ = bed.controller(0).add(rule));
+    bed.barrier(0);
+    bed.switch(0).habits.listing_time = ms(2);
+    bed.kill_proxy();
+    let mut hang_ups = 0;
+    for _ in 0..5 {
+        let before = bed.switch(0).burden().listed_rules;
+        bed.reconnect(0);
+        if !bed.run_until(secs(3), |bed| bed.switch(0).burden().listed_rules > before) {
+            break;
+        }
+        bed.hang_up(0, Side::Switch);
+        hang_ups += 1;
+        bed.run(secs(2));
+    }
+    assert_eq!((hang_ups, bed.warnings()), (2, vec!["unsplit_listing", "unreadable"]), "{}", bed.log());
+}

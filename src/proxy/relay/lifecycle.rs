@@ -75,7 +75,7 @@ pub fn close(
         }
     }
     if let Some(dpid) = dpid.filter(|&dpid| !switch_is_there && io.active(dpid) == Some(id)) {
-        switches.consult(dpid, io, |verifier, env, out| verifier.switch_hung_up(env, out));
+        switches.note_hang_up(dpid, io);
     }
     switches.detach(id, io);
     let is_last = dpid.is_some_and(|dpid| io.active(dpid).is_none() || io.is_stopping());

@@ -237,11 +237,13 @@ impl Topology {
             return self.skip_check(end, far.presence.is_withdrawn(), io);
         }
         let ready = peer.filter(|_| far.is_some_and(|far| far.is_live()));
+        let cable = ready.zip(far).map(|(peer, far)| far.cable_check(peer.port, colour, &self.tags));
         let needed = ready.map_or(0, |peer| self.specimens(end, peer));
         let Some(state) = self.port_mut(end) else { return };
         let token = state.begin_check(end, &mut io.markers, now);
         let receiver = peer.filter(|_| !state.lost);
         state.uncharged = (state.uncharged + u8::from(peer.is_none())).min(MOST_UNCHARGED);
+        let is_shared = state.is_shared();
         let mut parts = vec![Part::Discovery { is_charged: receiver.is_some() }];
         if ready.is_some() && state.announced {
             parts.insert(usize::from(!state.trial.begin()), Part::Cable);
@@ -254,7 +256,7 @@ impl Topology {
             let marker = io.markers.write(Marker { token, step: part.step() });
             let frame = match part {
                 Part::Discovery { .. } | Part::SelfTest(_) => Some(self.tags.lldp(Source::Discovery, marker)),
-                Part::Cable => Some(self.tags.cable_check(marker)),
+                Part::Cable => cable.map(|(address, kind)| self.tags.cable_check(address, kind, marker)),
                 Part::Specimen(_, bit) => Carrier::among(bit)
                     .find_map(|carrier| packet::build(&self.tags.specimen(carrier, colour)?, &marker).ok()),
             };
@@ -263,6 +265,7 @@ impl Topology {
                 let tested = peer.filter(|_| which == 1).unwrap_or(end);
                 io.send_frame(tested.dpid, PortNo::CONTROLLER, PortNo::CONTROLLER, frame);
             } else {
+                let receiver = receiver.filter(|_| part != Part::Cable || !is_shared);
                 receiver.into_iter().for_each(|at| io.ledgers.charge_caught(at, 1, frame.len(), now));
                 io.send_frame(end.dpid, PortNo::CONTROLLER, end.port, frame);
             }
@@ -305,6 +308,10 @@ impl Topology {
                     state.due = state.due.max(state.checked + crossing);
                 }
                 return;
+            }
+            // It has come in at a switch of ours, though not over anything that can serve as a link.
+            Part::Discovery { is_charged: false } if !may_link => {
+                return io.ledgers.charge_caught(at, 1, arrival.size, io.now());
             }
             _ if !may_link => return,
             Part::Specimen(sent, _) if sent != colour => return,

@@ -2,16 +2,15 @@
 //!
 //! A bridge may pass LLDP, so discovery alone cannot tell. Each check of a link therefore has a second frame, the
 //! *cable check*, which is sent to its own source address. A cable carries it and a learning bridge does not. Nothing
-//! else of ours crosses a link until a cable check has.
+//! else of ours crosses a link until cable checks have.
 
-use super::timing::{MISSES_TO_SHARE, PASSES_TO_UNSHARE};
+use super::timing::{MISSES_TO_SHARE, PASSES_TO_TRUST};
 use crate::proxy::abilities::Medium;
 
 /// | From | When | To |
 /// |---|---|---|
-/// | `Unknown` | A cable check arrives | `Cable` |
+/// | `Unknown`, `Shared` | Two cable checks in a row arrive | `Cable` |
 /// | `Unknown`, `Cable` | Several in a row are lost, while the discovery frames beside them arrive | `Shared` |
-/// | `Shared` | Several in a row arrive | `Cable` |
 /// | Any | The link goes down | `Unknown` |
 #[derive(Default)]
 pub struct Trial {
@@ -37,8 +36,7 @@ impl Trial {
 
     /// Notes that a cable check is being sent, and returns whether it is to go ahead of the discovery frame.
     ///
-    /// It usually follows, so that a bridge which learns slowly knows the address by then. But a PacketIn meter drops
-    /// the second of two frames more often than the first, so the order alternates after a loss.
+    /// A PacketIn meter drops the second of two frames more often than the first, so the order alternates after a loss.
     pub fn begin(&mut self) -> bool {
         self.is_awaited = true;
         self.misses % 2 == 1
@@ -50,7 +48,7 @@ impl Trial {
 
     pub fn pass(&mut self) {
         (self.is_awaited, self.misses, self.passes) = (false, 0, self.passes.saturating_add(1));
-        if self.medium == Medium::Unknown || self.passes >= PASSES_TO_UNSHARE {
+        if self.passes >= PASSES_TO_TRUST {
             self.medium = Medium::Cable;
         }
     }
@@ -91,13 +89,13 @@ mod tests {
         let mut trial = Trial::default();
         assert_eq!(lose(&mut trial, 3 * MISSES_TO_SHARE, false), Medium::Unknown);
         for _ in 0..2 {
-            trial.pass();
+            (0..PASSES_TO_TRUST).for_each(|_| trial.pass());
             assert_eq!(lose(&mut trial, MISSES_TO_SHARE - 1, true), Medium::Cable);
         }
         assert_eq!(lose(&mut trial, 1, true), Medium::Shared);
         trial.pass();
         assert_eq!(lose(&mut trial, 1, true), Medium::Shared);
-        (0..PASSES_TO_UNSHARE).for_each(|_| trial.pass());
+        (0..PASSES_TO_TRUST).for_each(|_| trial.pass());
         assert_eq!(trial.medium(), Medium::Cable);
     }
 }

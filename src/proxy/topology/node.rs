@@ -7,9 +7,10 @@ use super::catch::Catch;
 use super::layout::Layout;
 use super::port::PortState;
 use super::presence::Presence;
-use crate::model::{Dpid, Match, PortNo};
+use crate::model::{Dpid, Field, Header, Match, PortNo, ethertype};
 use crate::proxy::io::Io;
 use crate::proxy::settings::Tags;
+use crate::proxy::tags::{Carrier, Source};
 use crate::proxy::time::{Time, earliest};
 
 /// Goes up whenever a switch's surroundings may have changed.
@@ -56,6 +57,21 @@ impl Node {
     /// Whether it has a rule for discovery frames that may be relied on.
     pub fn is_listening(&self, tags: &Tags) -> bool {
         self.presence.is_relied_on() && self.catch.has(&self.layout.discovery(tags))
+    }
+
+    /// The address and EtherType of a cable check that it catches, from a neighbour with this colour on this port.
+    ///
+    /// The last resort is the address of the discovery frames. Both ends send those, so a bridge that caches its
+    /// decisions, as Open vSwitch does, may have it on the wrong side and let the check through.
+    pub fn cable_check(&self, port: PortNo, colour: u8, tags: &Tags) -> (u128, u16) {
+        let own = tags.cable_source(colour);
+        let lldp = Header::default().with(Field::EthSrc, own).with(Field::EthType, ethertype::LLDP);
+        let tag = tags.tag(Carrier::EtherType, colour).filter(|tag| self.catches(port, tag.clone()));
+        match tag.and_then(|tag| tag.exact(Field::EthType)) {
+            _ if self.layout.discovery(tags).matches(&lldp) => (own, ethertype::LLDP),
+            Some(kind) => (own, kind as u16),
+            None => (tags.source(Source::Discovery), ethertype::LLDP),
+        }
     }
 
     /// Whether its data plane should hold all of our rules.

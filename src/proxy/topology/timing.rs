@@ -27,8 +27,8 @@ pub const MISSES_TO_LOSE: u8 = 8;
 /// A link is a shared segment when this many cable checks in a row are lost beside frames that arrive. At a loss of
 /// one in ten, chance would do that once in three years.
 pub const MISSES_TO_SHARE: u8 = 8;
-/// It is a cable again when this many in a row arrive. A bridge floods one now and then, when it has just been reset.
-pub const PASSES_TO_UNSHARE: u8 = 2;
+/// It is a cable when this many in a row arrive. A bridge may flood the first, before it has learned the address.
+pub const PASSES_TO_TRUST: u8 = 2;
 /// How long probes keep off a link that has dropped or changed one kind of frame.
 pub const FILTER_PAUSE: Time = secs(600);
 /// How long a link gets to be found again, once both its switches are back. New ports are checked 8 times by then.

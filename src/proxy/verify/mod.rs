@@ -268,8 +268,9 @@ impl Verifier {
         self.reader.note_too_long(&mut self.expected, env, out);
     }
 
-    pub fn switch_hung_up(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
-        self.reader.note_hang_up(&self.expected, env, out);
+    /// Returns whether the switch was being read for the first time, and may have ended the connection over that.
+    pub fn switch_hung_up(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        self.reader.note_hang_up(&self.expected, env, out)
     }
 
     /// The switch has dealt with a channel's requests up to `through`.

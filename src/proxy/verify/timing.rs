@@ -292,6 +292,14 @@ pub const READ_STAGGER: f64 = 0.5;
 /// Routine reads keep a switch busy for at most a tenth of the time: each earns it this many times as long a rest.
 pub const READ_REST: u32 = 9;
 
+/// A read that is wanted early also waits for that rest, on a switch that takes longer than this over so many rules,
+/// several times running. Open vSwitch takes a twentieth as long for each.
+pub fn costly_listing(rules: usize) -> Time {
+    ms(200) + Time::from_micros(100 * rules as u64)
+}
+
+pub const COSTLY_READS: u8 = 2;
+
 /// A switch lists slowly if it takes longer than this over so many rules. A controller's requests wait meanwhile.
 pub fn slow_listing(rules: usize) -> Time {
     secs(1) + Time::from_micros(500 * rules as u64)

@@ -15,6 +15,8 @@ use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::timing::{self, PIECE_TIMES};
 use crate::wire::MAX_LEN;
 
+/// Up to this many rules are asked for one by one, however quickly a switch lists them all.
+pub const FEW: usize = 8;
 /// This many rules fit in one message unless they average over 160 bytes. Short pieces start at this, and shrink no
 /// further than the second.
 const SHORT_PIECE: usize = 400;
@@ -24,6 +26,9 @@ const RULE_BYTES: usize = 96;
 
 #[derive(Default)]
 pub struct Manner {
+    /// How many whole reads in a row have been costly, and how many rules the last had.
+    costly_reads: u8,
+    rules: usize,
     /// How long the last slow read of everything took.
     whole_took: Time,
     /// One read can be slowed by anything, so the warning waits for a piece to be slow too.
@@ -59,6 +64,16 @@ pub fn note_too_long(env: &Env<'_>, out: &mut Outbox<'_>) {
 }
 
 impl Manner {
+    /// Whether a whole read takes the switch so long that even one which is wanted soon has to wait for its rest.
+    pub fn is_costly(&self) -> bool {
+        self.costly_reads >= timing::COSTLY_READS
+    }
+
+    /// Up to how many changed rules are better asked for one by one.
+    pub fn few(&self) -> usize {
+        if self.is_costly() && !self.are_pieces_useless { FEW.max(self.rules / 2) } else { FEW }
+    }
+
     /// How many rules to ask for at once, unless that is all of them.
     pub fn piece(&self, env: &Env<'_>) -> Option<usize> {
         (env.abilities.listings == Listings::SlowPieces).then_some(1 << self.doublings).or(short_piece(env))
@@ -78,6 +93,9 @@ impl Manner {
         }
         if listing.purpose.lists_everything() {
             out.learn(move |known| known.listing_time = Some(took));
+            let is_costly = took > timing::costly_listing(listing.rules);
+            (self.costly_reads, self.rules) =
+                (if is_costly { self.costly_reads.saturating_add(1) } else { 0 }, listing.rules);
             if took > timing::slow_listing(listing.rules) {
                 self.note_slow(took, env, out);
             }

@@ -40,8 +40,6 @@ use pieces::Pieces;
 use resync::Resync;
 use sizes::{Sizes, Verdict};
 
-/// Up to this many rules are asked for one by one.
-const FEW: usize = 8;
 /// Our own rules, and the controller's changes meanwhile, may take a listing past the rule limit. It is refused at
 /// twice the limit and this many more.
 const LISTING_SLACK: usize = 1024;
@@ -88,6 +86,8 @@ pub struct Reader {
     due: Time,
     last_started: Time,
     last_ended: Time,
+    /// What `due` was when that read began. It differs if something has asked for another since.
+    planned: Time,
     /// No routine read begins before this, however soon it is wanted.
     rests_until: Time,
     wanted: Option<Wanted>,
@@ -175,7 +175,7 @@ impl Reader {
             }
             Subject::Group(_) => true,
         };
-        let are_few = (1..=FEW).contains(&subjects.len()) && subjects.iter().all(is_plain);
+        let are_few = (1..=self.manner.few()).contains(&subjects.len()) && subjects.iter().all(is_plain);
         self.wanted = Some(Wanted { subjects, are_few });
     }
 
@@ -296,7 +296,7 @@ impl Reader {
             let next_round = self.pieces.round_started() + interval(expected, env);
             self.due = if self.pieces.is_between_rounds() { next_round } else { env.now };
         }
-        self.last_number = self.last_number.next();
+        (self.last_number, self.planned) = (self.last_number.next(), self.due);
         let last_read = if scope.is_some() { self.pieces.all_read_since() } else { self.last_started };
         let listing = Listing {
             number: self.last_number,
@@ -357,6 +357,9 @@ impl Reader {
         }
         match progress {
             Progress::UnderWay => {}
+            Progress::Unreadable if is_full && manner::may_not_fit(expected.records().len(), env) => {
+                self.note_too_long(expected, env, out)
+            }
             Progress::Unreadable => self.fail(env.now, out),
             Progress::CutShort => self.note_too_long(expected, env, out),
             Progress::Complete => {
@@ -384,10 +387,14 @@ impl Reader {
         self.manner.note_read(&listing, rules, env, out);
         let rested = env.now + timing::READ_REST * listing.took;
         if purpose.lists_everything() {
-            (self.last_started, self.last_ended, self.due) =
-                (listing.started, env.now, if self.due > env.now { self.due.max(rested) } else { self.due });
+            (self.last_started, self.last_ended, self.due) = (
+                listing.started,
+                env.now,
+                if self.due == self.planned { self.due.max(rested) } else { self.due },
+            );
             (self.has_just_resynced, self.failures) = (purpose == Purpose::Resync, 0);
-        } else if listing.scope.is_some() {
+        }
+        if listing.scope.is_some() || purpose.lists_everything() && self.manner.is_costly() {
             self.rests_until = rested.max(env.now + timing::PIECE_PAUSE);
         }
         self.completed += u64::from(
@@ -405,12 +412,14 @@ impl Reader {
         self.abandon(env.now);
     }
 
-    /// The switch has ended the connection, perhaps because of the read under way.
-    pub fn note_hang_up(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+    /// The switch has ended the connection, perhaps because of the read under way. Returns whether that is a read of
+    /// tables whose size is not known, so that only its happening again can tell.
+    pub fn note_hang_up(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
         let is_reading_all = self.collector().is_some_and(|collector| collector.purpose().lists_everything());
         if is_reading_all && manner::may_not_fit(expected.records().len(), env) {
             manner::note_too_long(env, out);
         }
+        is_reading_all && !expected.is_loaded() && env.abilities.splits_listings != Some(true)
     }
 
     fn stop(&mut self) -> Option<Box<Collector>> {

@@ -1,5 +1,6 @@
 use std::sync::Arc;
 
+use super::manner::FEW;
 use super::*;
 use crate::model::{Command, Rule, Xid};
 use crate::proxy::event::{Evidence, FaultKind};
