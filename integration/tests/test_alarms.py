@@ -149,3 +149,22 @@ def test_a_faucet_reload_that_reconnects_takes_no_link_down(lab):
     network.ping_all()
     proxy.assert_quiet()
     proxy.wait_links(LINE)
+
+
+def test_a_stale_flow_that_only_probes_meet_is_no_fault(lab):
+    fabric, controller, proxy = triangle(lab)
+    rule = route(1, "output:12")
+    controller[1].install(f"{rule.place} actions={rule.actions}")
+
+    def probes_flows():
+        flows = fabric.ovs.appctl("dpctl/dump-flows", "--names").splitlines()
+        return [flow for flow in flows if "in_port(s1-eth13)" in flow and "src=02:46:50:52" in flow and "ipv4" in flow]
+
+    (flow,) = wait_for("the probe's flow", lambda: [flow for flow in probes_flows() if flow.endswith("s1-eth12")])
+    # The datapath now disagrees with the tables, as it does when Open vSwitch has revised the wrong flow.
+    key = flow.split(", packets:")[0]
+    fabric.ovs.appctl("dpctl/mod-flow", key, "drop")
+    wait_for("a probe to be dropped", lambda: any(f.startswith(key) and f.endswith("drop") for f in probes_flows()))
+    wait_for("that flow to expire", lambda: not any(flow.endswith("drop") for flow in probes_flows()))
+    proxy.assert_quiet()
+    assert proxy.evidence_for(1, rule) == "wire"

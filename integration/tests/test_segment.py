@@ -4,6 +4,8 @@ import time
 
 import pytest
 
+from lab.controller import Controller
+from lab.fabric import Fabric
 from lab.faucet import Faucet
 from lab.hosts import ON_SEGMENT, Host, HostNetwork
 from lab.proxy import PROXY_PORT, Proxy
@@ -90,3 +92,20 @@ def test_the_lab_itself_loses_no_ping(lab):
     faucet, proxy = start(lab, network, "--observe-only")
     assert_unharmed(network, faucet, proxy)
     assert proxy.alerts() == []
+
+
+def test_a_bridge_that_caches_its_decisions_is_not_taken_for_a_cable(lab):
+    """Open vSwitch's own learning bridge forwards a known flow before it has learned from the frame."""
+    fabric, controller = Fabric(lab, [((1, 2), (9, 1)), ((2, 2), (9, 2))], [(9, 3)]), Controller(lab)
+    fabric.ovs.vsctl("set", "bridge", "s9", "other_config:forward-bpdu=true")
+    fabric.bridges[9].ofctl("add-flow", "actions=NORMAL")
+    proxy = Proxy(lab)
+    for dpid in (1, 2):
+        fabric.bridges[dpid].connect(PROXY_PORT)
+        controller[dpid].install("dl_src=0a:00:00:00:00:99 actions=output:2", "priority=9,ip actions=output:2")
+    assert_warned_once(proxy)
+    proxy.watch()
+    assert fabric.frames_at_hosts() == []
+    assert [link["medium"] for switch in proxy.switches().values() for link in switch["abilities"]["links"]] == [
+        "shared"
+    ] * 2

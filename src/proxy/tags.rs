@@ -191,6 +191,10 @@ impl Tags {
             || Carrier::among(carriers).any(|carrier| self.reserves(carrier, header.get(carrier.field())))
     }
 
+    pub(super) fn is_our_source(&self, header: &Header) -> bool {
+        header.get(Field::EthSrc) & !0xff == self.mac.into()
+    }
+
     pub(super) fn source(&self, source: Source) -> u128 {
         (self.mac | source as u64).into()
     }

@@ -8,6 +8,7 @@
 //! | `confirm`, `monitor`, `faults`, `room`, `drift` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. They never call each other. |
 //! | `lessons`, `briefing` | What listings and errors show of the switch. What the planner is told. |
 //! | `prober`, `readback`, `plans` | Measuring probes. Reading the tables. Each rule's probes. |
+//! | `uncached` | A probe like another, that a flow cache cannot take for it. |
 //! | `predict` | Whether a probe is safe to send now, and what it would prove. |
 //! | `outbox`, `notice`, `finding` | What parts may do to the world, and tell each other. |
 //! | `route`, `env` | The counters that a probe raises. What parts may read of the world. |
@@ -35,6 +36,7 @@ mod readback;
 mod room;
 mod route;
 mod timing;
+mod uncached;
 
 use std::sync::Arc;
 

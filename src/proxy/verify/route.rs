@@ -82,6 +82,15 @@ impl Route {
         self.0.append(&mut other.0);
     }
 
+    /// Only the counters of its own switch's rules, tables and groups.
+    pub fn through_tables(&self) -> Route {
+        let own = self.0.first().map(|&(dpid, ..)| dpid);
+        let is_inside = |(dpid, account, _): &&(Dpid, Account, isize)| {
+            Some(*dpid) == own && !matches!(account, Account::Sent(_))
+        };
+        Route(self.0.iter().filter(is_inside).cloned().collect())
+    }
+
     pub fn leaves_by(&self, port: PortNo) -> bool {
         self.0.iter().any(|(_, account, _)| *account == Account::Sent(port))
     }

@@ -56,6 +56,9 @@ pub const SPOILED_DOUBLINGS: u8 = 3;
 /// A change whose probe has not come back in this long may be live, behind a link that drops the probe. This is
 /// longer than hardware has been measured to lag, so the twins that find out are rarely needed.
 pub const TWIN_AFTER: Time = ms(500);
+/// After this long, a flow cache should have been revised, so a probe that still finds no change tries another flow.
+/// With 10,000 flows, Open vSwitch takes 44 ms at most.
+pub const STALE_AFTER: Time = ms(400);
 /// How many twins a round has once the first is missing. The link is then judged before the spoiled rounds run out.
 pub const TWINS_A_ROUND: usize = 4;
 /// Open vSwitch keeps an unused flow for 10 s. A probe that it was sent within this time is taken to be cached.

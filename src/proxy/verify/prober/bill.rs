@@ -3,6 +3,9 @@
 //! A probe that looks for a change takes either its route or the one from before the change. It is charged to both,
 //! so that neither counter is ever shown too high. What came back then tells which charges to take back.
 
+use crate::probe::Entry;
+use crate::proxy::time::Time;
+use crate::proxy::verify::env::Env;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::predict::Prediction;
 use crate::proxy::verify::route::Route;
@@ -13,6 +16,9 @@ struct Open {
     former: Route,
     size: usize,
     probes: i32,
+    /// Whether they meet a flow cache in front of tables that have the change. When it is revised, it puts all that a
+    /// flow has matched down to the new rules, whichever way the packets left.
+    is_cached: bool,
 }
 
 #[derive(Default)]
@@ -36,6 +42,7 @@ impl Bill {
         probes: u16,
         size: usize,
         so_far: Split,
+        env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
         let Prediction { route, former_route, .. } = prediction;
@@ -49,9 +56,13 @@ impl Bill {
         out.charge(route, probes.into(), size);
         if let Some(former) = former_route.as_ref().filter(|&former| former != route) {
             out.charge(former, probes.into(), size);
-            let open = self.0.get_or_insert_with(|| {
-                Box::new(Open { route: route.clone(), former: former.clone(), size, probes: 0 })
-            });
+            let is_cached = env.abilities.has_flow_cache()
+                && prediction.way_in() == Entry::Wire
+                && env.links.lag(env.dpid) == Some(Time::ZERO);
+            let open = || {
+                Box::new(Open { route: route.clone(), former: former.clone(), size, probes: 0, is_cached })
+            };
+            let open = self.0.get_or_insert_with(open);
             open.probes = open.probes.saturating_add(probes.into());
         }
     }
@@ -63,7 +74,12 @@ impl Bill {
             Split::Former(probes) => open.probes - probes.min(open.probes),
             Split::Unknown => return,
         };
+        let took_former = open.probes - present;
         out.charge(&open.former, -present, open.size);
-        out.charge(&open.route, present - open.probes, open.size);
+        out.charge(&open.route, -took_former, open.size);
+        if open.is_cached && took_former > 0 {
+            out.charge(&open.former.through_tables(), -took_former, open.size);
+            out.charge(&open.route.through_tables(), took_former, open.size);
+        }
     }
 }

@@ -34,6 +34,7 @@ use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::predict::{Aim, Prediction, agrees, predict};
 use crate::proxy::verify::timing::{self, MOST_IN_A_ROUND, ROUNDS_TO_ALARM, ROUNDS_TO_CONFIRM};
+use crate::proxy::verify::uncached::{has_own_flow, other_flow};
 
 /// The most different copies of one probe that are remembered.
 const SIGHTINGS: usize = 1024;
@@ -143,12 +144,14 @@ pub struct Measurement {
     bill: Bill,
     /// For a change: how many probes have shown it to be live or, by a copy that should stay away, not to be.
     told: i32,
+    /// Whether another probe has been looked for, since the first may meet a stale flow.
+    has_varied: bool,
 }
 
 impl Measurement {
     pub fn new(aim: Aim, prediction: Prediction, mode: Mode) -> Self {
         let (seen, after_loss, samples, round, burst, sent, started, spoiled) = Default::default();
-        let (twins, bill, told) = Default::default();
+        let (twins, bill, told, has_varied) = Default::default();
         Measurement {
             aim,
             prediction,
@@ -164,6 +167,7 @@ impl Measurement {
             twins,
             bill,
             told,
+            has_varied,
         }
     }
 
@@ -193,9 +197,24 @@ impl Measurement {
         }
     }
 
+    /// Changes the probe for one that a flow cache cannot take for it, once a change has gone unseen for too long.
+    pub fn avoid_stale_flow(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let is_overdue = self.round != RoundNo::default() && env.now >= self.started + timing::STALE_AFTER;
+        if self.mode == Mode::Confirm
+            && is_overdue
+            && has_own_flow(&self.prediction, env)
+            && !std::mem::replace(&mut self.has_varied, true)
+            && let Some(other) = other_flow(&self.prediction, &self.aim, expected, env)
+        {
+            self.settle_bill(out);
+            (self.prediction, self.started) = (other, env.now);
+            (self.seen, self.samples, self.told, self.twins) = Default::default();
+        }
+    }
+
     /// Charges the probes of the round that has just begun, each of this size.
-    pub fn charge(&mut self, size: usize, out: &mut Outbox<'_>) {
-        self.bill.charge(&self.prediction, self.burst, size, self.split(), out);
+    pub fn charge(&mut self, size: usize, env: &Env<'_>, out: &mut Outbox<'_>) {
+        self.bill.charge(&self.prediction, self.burst, size, self.split(), env, out);
     }
 
     pub fn settle_bill(&mut self, out: &mut Outbox<'_>) {

@@ -203,6 +203,7 @@ impl Prober {
             let rest = Next::Enter(State::Resting { until: env.now + timing::LINK_POLL });
             return if has_patience { rest } else { Next::End(Ending::Void) };
         }
+        measurement.avoid_stale_flow(expected, env, out);
         let (now, is_checked, burst) =
             (env.now, measurement.is_checked(), measurement.next_burst(&self.pace, env.now));
         let check_ready = if is_checked { out.meter_ready_at(env.dpid, 1.0, env) } else { now };
@@ -224,7 +225,7 @@ impl Prober {
         if env.abilities.has_flow_cache() && way.entrance.is_some() {
             self.cached.note(&prediction.header, now);
         }
-        measurement.charge(frame.len(), out);
+        measurement.charge(frame.len(), env, out);
         for frame in std::iter::repeat_n(frame, burst.into()) {
             out.send_in(way.entrance.and_then(|port| env.peer(port)), in_port, frame, true);
         }

@@ -1,5 +1,7 @@
 //! Steady monitoring: probing every rule in turn, and turning each result into evidence or a symptom.
 
+mod stale;
+
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
@@ -20,6 +22,7 @@ use crate::proxy::planner::Planned;
 use crate::proxy::settings::Rounds;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::{Time, earliest};
+use stale::StaleFlows;
 
 /// The most rules that are passed over before other work gets a look in.
 const SKIPS: usize = 32;
@@ -49,6 +52,7 @@ pub struct Monitor {
     metered: Bucket,
     /// Whether a read-back is about to begin, or under way.
     is_read_near: bool,
+    stale: StaleFlows,
     /// How many measurements each rule has under way.
     busy: FxHashMap<RuleKey, u8>,
 }
@@ -222,6 +226,7 @@ impl Monitor {
                 !is_own
                     || record.evidence() == Evidence::Wire && env.now < record.seen() + timing::RECENT_PROOF
             });
+        prediction.skips_link |= self.stale.is_resting(&prediction.header, env.now);
         // Silence becomes evidence only with path checks. One round will do, since every later sweep looks again.
         let is_first_silence = is_own
             && prediction.proof == Some(Proof::Silence)
@@ -287,6 +292,7 @@ impl Monitor {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
+        let Some(measured) = self.stale.review(measured, expected, prober, env, out) else { return };
         let (Aim::Present(rule) | Aim::Above(rule, _) | Aim::Count(rule)) = &measured.aim else { return };
         let (key, has_passed) = (RuleKey::of(rule), measured.is_as_expected());
         let is_unsure = !has_passed && measured.mode == Mode::Single;
