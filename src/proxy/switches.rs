@@ -409,9 +409,13 @@ impl Switches {
     /// rules to make room.
     #[inline]
     pub fn hold(&mut self, dpid: Dpid, request: &Passing<'_>, io: &mut Io) -> Option<Time> {
-        let until = self.consult(dpid, io, |verifier, env, out| {
-            verifier.hold(request, std::slice::from_ref(request), env, out)
-        })?;
+        let until = if self.verifier(dpid)?.may_hold(io.now()) || io.memories.abilities(dpid).room.is_some() {
+            self.consult(dpid, io, |verifier, env, out| {
+                verifier.hold(request, std::slice::from_ref(request), env, out)
+            })?
+        } else {
+            None
+        };
         if request.may_take_our_rules_unseen() { until.max(self.brace(dpid, io)) } else { until }
     }
 

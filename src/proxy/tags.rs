@@ -165,24 +165,39 @@ impl Tags {
 
     /// The carriers whose reserved values a controller's rule singles out or writes. Real traffic has them.
     pub(super) fn used_by(&self, rule: &Rule) -> u8 {
-        let writes = |carrier: Carrier| {
-            rule.instructions.actions().any(|action| {
-                matches!(*action, Action::SetField(field, value) if field == carrier.field() && self.reserves(carrier, value))
-            })
-        };
-        // A match wider than a block of 256 says nothing about our few values in particular.
-        let singles_out = |carrier: Carrier| {
+        let mut used = 0;
+        for action in rule.instructions.actions() {
+            if let Action::SetField(field, value) = *action {
+                let written = Carrier::ALL
+                    .into_iter()
+                    .filter(|&carrier| carrier.field() == field && self.reserves(carrier, value));
+                used |= written.map(Carrier::bit).sum::<u8>();
+            }
+        }
+        // Every rule comes through here, so the fields in words that its match leaves free are not looked for.
+        let words = rule.matches.words().iter().fold(0u64, |words, word| words | 1 << word.index);
+        for carrier in Carrier::ALL {
             let field = carrier.field();
-            let narrow = |mask: u128| {
+            // A match wider than a block of 256 says nothing about our few values in particular.
+            let is_narrow = |mask: u128| {
                 mask == field.full_mask() || field.bits() > 8 && mask | 0xff == field.full_mask()
             };
-            rule.matches.get(field).is_some_and(|(value, mask)| narrow(mask) && self.reserves(carrier, value))
-        };
-        Carrier::ALL
-            .into_iter()
-            .filter(|&carrier| singles_out(carrier) || writes(carrier))
-            .map(Carrier::bit)
-            .sum()
+            let is_listed = match carrier {
+                Carrier::Dscp4 | Carrier::Dscp6 => !self.dscp.is_empty(),
+                Carrier::Pcp => !self.pcp.is_empty(),
+                _ => true,
+            };
+            if is_listed
+                && words >> field.place().0 & 1 == 1
+                && rule
+                    .matches
+                    .get(field)
+                    .is_some_and(|(value, mask)| is_narrow(mask) && self.reserves(carrier, value))
+            {
+                used |= carrier.bit();
+            }
+        }
+        used
     }
 
     /// Whether a frame has a reserved value in one of `carriers`, or one of our own source addresses.

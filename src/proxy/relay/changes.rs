@@ -10,7 +10,11 @@ use crate::proxy::verify::{Origin, Passing};
 use crate::wire::bundle::{self, Step};
 use crate::wire::{Frame, Kind, patch};
 
+#[inline]
 fn committed(frame: Frame<'_>) -> Option<u32> {
+    if frame.kind() != Kind::EXPERIMENTER {
+        return None;
+    }
     bundle::step(frame).filter(|&(_, step)| step == Step::Commit).map(|(bundle, _)| bundle)
 }
 

@@ -171,6 +171,13 @@ impl Verifier {
         confirm::outstanding(through, &self.expected)
     }
 
+    /// Whether [`hold`](Verifier::hold) could make any request wait, on a switch whose room is not known. This is
+    /// the relay's quick test.
+    #[inline]
+    pub fn may_hold(&self, now: Time) -> bool {
+        !self.prober.is_clear(now) || self.room.holds_until(&self.expected).is_some()
+    }
+
     /// Until when a request has to wait, for a probe on its way in or for room. `changes` are those that it makes.
     pub fn hold(
         &mut self,

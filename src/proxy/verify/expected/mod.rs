@@ -288,7 +288,7 @@ impl Expected {
             }
             self.faults.reset(&subject, &after);
             self.note_version(subject.clone(), after.clone());
-            let before = may_be_gone.then_some(Version::Absent).into_iter().chain([held]).collect();
+            let before = if may_be_gone { vec![Version::Absent, held] } else { vec![held] };
             Transition { subject, before, after, cause }
         });
         Changed { change, transition, resets_counters: false }

@@ -165,6 +165,10 @@ impl PendingChanges {
         let seq = match cause {
             Cause::Fact => return None,
             Cause::Refusal(seq) => seq,
+            Cause::Request(seq) if older.is_empty() && before.len() == 1 => {
+                older = before;
+                seq
+            }
             Cause::Request(seq) => {
                 is_ambiguous |= older.iter().any(|version| version.acts_like(&current));
                 for version in before {

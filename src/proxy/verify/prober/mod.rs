@@ -255,6 +255,13 @@ impl Prober {
         self.counts.sent += 1;
     }
 
+    /// Whether no request would have to wait, whatever it is.
+    #[inline]
+    pub fn is_clear(&self, now: Time) -> bool {
+        self.held_until.is_zero()
+            && self.window.inbound(timing::inbound_timeout(self.pace.round_trip()), now).next().is_none()
+    }
+
     /// Until when a request has to wait for a probe on its way in, which it could otherwise send astray. No more
     /// probes are sent meanwhile.
     pub fn hold_for(&mut self, request: &Passing<'_>, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
