@@ -170,6 +170,14 @@ impl Testbed {
         let (dpid, ours) = (self.dpid(switch), self.catch_rules(switch));
         let mut listed: Vec<_> = self.switch(switch).listed().sorted().into_iter().cloned().collect();
         listed.retain(|rule| !ours.contains(rule));
+        // Once an unlisted table-miss rule may have idled out, nothing can show that packets have kept it alive.
+        let lists_table_miss = self.switch(switch).habits.lists_table_miss;
+        let is_unknowable = |rule: &Rule| {
+            !lists_table_miss && rule.priority == 0 && rule.matches.is_any() && rule.idle_timeout != 0
+        };
+        listed.retain(|rule| {
+            !is_unknowable(rule) || self.proxy().shadow(dpid).is_some_and(|shadow| shadow.get(rule).is_some())
+        });
         let shadow: Vec<_> =
             self.proxy().shadow(dpid).expect("no shadow").sorted().into_iter().cloned().collect();
         let only = |these: &[_], those: &[_]| -> Vec<_> {

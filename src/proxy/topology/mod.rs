@@ -349,6 +349,13 @@ impl Topology {
             || self.nodes.get(&dpid).is_some_and(|node| node.ports.values().any(|port| port.is_settling(now)))
     }
 
+    /// Whether any link of this switch is being checked, in either direction.
+    pub fn is_settling_near(&self, dpid: Dpid, now: Time) -> bool {
+        let ports = self.nodes.get(&dpid).into_iter().flat_map(|node| node.ports.values());
+        self.is_settling(dpid, now)
+            || ports.filter_map(|port| self.port(port.peer?)).any(|peer| peer.is_settling(now))
+    }
+
     fn set_meter(&mut self, dpid: Dpid, rate: Option<f64>) {
         let Some(node) = self.nodes.get_mut(&dpid) else { return };
         match rate {

@@ -137,6 +137,7 @@ impl Topology {
     /// Notes how far a switch's data plane has been seen to lag behind its answers.
     pub(super) fn set_lag(&mut self, dpid: Dpid, lag: Time, io: &mut Io) {
         if self.nodes.get_mut(&dpid).is_some_and(|node| node.lag.replace(lag).is_none()) {
+            io.wake_now(Timer::Switch(dpid));
             io.wake_now(Timer::Node(dpid));
         }
     }

@@ -516,6 +516,8 @@ impl Verifier {
         let urgent = self.prober.send_urgent(&self.expected, env, out);
         let routine = match urgent {
             Some(more) if more <= env.now => None,
+            // Until the sentinel has first passed, the data plane may be behind with changes from before we connected.
+            _ if env.links.lag(env.dpid).is_none() && !env.links.is_withdrawn(env.dpid) => None,
             _ => self.monitor.tend(self.faults.suspects(), &mut self.expected, &mut self.prober, env, out),
         };
         // A measurement that turned out void as it was to be sent may have been the last that a diagnosis waits for.

@@ -103,10 +103,16 @@ impl Sentinel {
         {
             return None;
         }
+        let token = out.issue_token();
+        if self.token.is_none() {
+            // An earlier process's sentinel may still be in the data plane, so the numbers start at an unlikely one.
+            let [.., a, b, c, d] = out.marker(token, 0);
+            self.serial = Serial(u32::from_be_bytes([a, b, c, d]));
+        }
         let passed = if let State::Awaited { passed, .. } = self.state { passed } else { self.serial };
         self.serial = Serial(self.serial.0.wrapping_add(1));
         (self.state, self.polls, self.next_poll) = (State::Awaited { since: env.now, passed }, 0, env.now);
-        if let Some(old) = self.token.replace(out.issue_token()) {
+        if let Some(old) = self.token.replace(token) {
             out.retire_token(old);
         }
         out.links(topology::Request::Sentinel(self.serial.0));

@@ -6,6 +6,7 @@ use crate::proxy::event::{Event, Evidence};
 use crate::proxy::planner::Task;
 use crate::proxy::subject::Packed;
 use crate::proxy::time::{ms, secs};
+use crate::proxy::topology;
 use crate::proxy::verify::expected::{Method, ReadNo};
 use crate::proxy::verify::fixture::{CHANNEL, Fixture, probe, route};
 use crate::proxy::verify::notice::Notice;
@@ -82,8 +83,13 @@ impl Rig {
         self.tend();
     }
 
-    /// Returns the sentinel's last probe, with a serial number written into it.
-    fn return_sentinel(&mut self, serial: u32) {
+    /// Returns the sentinel's last probe, with the `nth` serial number that it was given written into it.
+    fn return_sentinel(&mut self, nth: u32) {
+        let given = self.fixture.outputs.iter().find_map(|output| match *output {
+            Output::Links(topology::Request::Sentinel(serial)) => Some(serial),
+            _ => None,
+        });
+        let serial = given.unwrap().wrapping_add(nth - 1);
         let arrival = self.fixture.take_frames().1.pop().unwrap();
         let header = arrival.header.with(Field::EthDst, 0x0246 << 32 | u64::from(serial));
         self.fixture.call(|env, out| {

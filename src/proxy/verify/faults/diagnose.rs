@@ -21,12 +21,14 @@ use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::notice::Symptom;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::plans::Plans;
-use crate::proxy::verify::predict::{Aim, Prediction, passage_without, predict};
+use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, passage_without, predict};
 use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
-use crate::proxy::verify::timing::{COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE};
+use crate::proxy::verify::timing::{COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL};
 
 /// The most queries in one diagnosis.
 const QUERIES: usize = 128;
+/// The most measurements that are made again because they came to nothing.
+const RETRIES: usize = 16;
 /// How many other ingress ports a symptom's probe is sent from, and how many are tried to find those.
 const OTHER_PORTS: usize = 3;
 const PORTS_TRIED: usize = 64;
@@ -67,6 +69,7 @@ pub struct Diagnosis {
     to_send: Vec<Packed>,
     offered: FxHashSet<Packed>,
     measurements: FxHashSet<Token>,
+    retries: usize,
     observations: Vec<Observation>,
     /// The counters of the rules on the symptom's way, before the probes.
     counts: Vec<(Arc<Rule>, Option<u64>)>,
@@ -80,7 +83,18 @@ impl Diagnosis {
     pub fn new(symptom: Symptom, now: Time) -> Self {
         let (phase, deadline) = (Phase::Reading(symptom.at), now.max(symptom.at) + DIAGNOSIS_READ_PATIENCE);
         let (queries, to_send, offered, measurements, observations, counts) = Default::default();
-        Diagnosis { symptom, phase, deadline, queries, to_send, offered, measurements, observations, counts }
+        Diagnosis {
+            symptom,
+            phase,
+            deadline,
+            queries,
+            to_send,
+            offered,
+            measurements,
+            retries: 0,
+            observations,
+            counts,
+        }
     }
 
     fn offer(&mut self, probe: &Packed) {
@@ -96,8 +110,15 @@ impl Diagnosis {
     }
 
     pub fn take_measured(&mut self, measured: Measured) {
-        if self.measurements.remove(&measured.token) && !measured.is_void() {
-            self.observations.push(measured.into());
+        if !self.measurements.remove(&measured.token) {
+            return;
+        } else if !measured.is_void() {
+            return self.observations.push(measured.into());
+        }
+        // With one observation short, a second lost rule can pass for a wrong action of the first.
+        if self.retries < RETRIES {
+            self.retries += 1;
+            self.to_send.push(Packed::new(&measured.prediction.header));
         }
     }
 
@@ -113,6 +134,13 @@ impl Diagnosis {
     ) -> Progress {
         loop {
             for probe in std::mem::take(&mut self.to_send) {
+                // Without it, the wrong rule could be blamed, so it waits for a link that is being checked.
+                if env.links.is_settling_near(env.dpid, env.now)
+                    && predict(&probe.header(), &Aim::Diagnose, expected, env).err() == Some(Obstacle::Later)
+                {
+                    self.to_send.push(probe);
+                    continue;
+                }
                 self.measurements.extend(observe(
                     &probe,
                     probe == self.symptom.probe,
@@ -124,10 +152,13 @@ impl Diagnosis {
             }
             let (is_ready, read_after) = match self.phase {
                 Phase::Reading(after) | Phase::Rereading(after) => (judged >= after, Some(after)),
-                Phase::Probing => (self.queries.is_empty() && self.measurements.is_empty(), None),
+                Phase::Probing => {
+                    (self.queries.is_empty() && self.measurements.is_empty() && self.to_send.is_empty(), None)
+                }
             };
             if !is_ready && env.now < self.deadline {
-                return Progress::Waiting { until: self.deadline, read_after };
+                let until = if self.to_send.is_empty() { self.deadline } else { env.now + LINK_POLL };
+                return Progress::Waiting { until, read_after };
             }
             match self.phase {
                 Phase::Reading(_) => {
@@ -147,12 +178,19 @@ impl Diagnosis {
                     self.choose_probes(&prediction, plans, expected, env, out);
                 }
                 Phase::Probing => {
+                    self.to_send.clear();
                     self.measurements.drain().for_each(|token| prober.cancel(token, out));
                     if failing(&self.symptom, &self.observations, expected, env).is_none() {
                         return Progress::Dropped;
                     }
                     let after = if self.symptom.by_counters { env.now + COUNTER_LAG } else { env.now };
                     (self.phase, self.deadline) = (Phase::Rereading(after), after + DIAGNOSIS_READ_PATIENCE);
+                }
+                // An observation counts only if its probe could be sent again, which it cannot while its link is checked.
+                Phase::Rereading(_)
+                    if env.now < self.deadline && env.links.is_settling_near(env.dpid, env.now) =>
+                {
+                    return Progress::Waiting { until: env.now + LINK_POLL, read_after: None };
                 }
                 Phase::Rereading(_) => {
                     let counts = self.counts.drain(..).filter(|_| self.symptom.by_counters);

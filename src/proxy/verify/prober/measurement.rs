@@ -10,7 +10,7 @@
 //! |---|---|---|
 //! | `Queued` | A single probe is sent | `Listening` |
 //! | `Queued` | A round with a path check is sent | `Checking` |
-//! | `Queued` | A probe is sent that confirms by arriving, or a PacketIn meter has no room | `Resting` |
+//! | `Queued` | A probe is sent that confirms by arriving, a PacketIn meter has no room, or a link is being checked | `Resting` |
 //! | `Checking` | The check of the way in is back, and copies are missing | `Checking` the ways out |
 //! | `Checking` | All checks are back, and more probes are needed | `Resting` |
 //! | `Checking` | A check is lost | `Queued` |
@@ -146,12 +146,14 @@ pub struct Measurement {
     told: i32,
     /// Whether another probe has been looked for, since the first may meet a stale flow.
     has_varied: bool,
+    /// Since when its next round has waited for a link to be checked.
+    stopped_since: Option<Time>,
 }
 
 impl Measurement {
     pub fn new(aim: Aim, prediction: Prediction, mode: Mode) -> Self {
         let (seen, after_loss, samples, round, burst, sent, started, spoiled) = Default::default();
-        let (twins, bill, told, has_varied) = Default::default();
+        let (twins, bill, told, has_varied, stopped_since) = Default::default();
         Measurement {
             aim,
             prediction,
@@ -168,6 +170,7 @@ impl Measurement {
             bill,
             told,
             has_varied,
+            stopped_since,
         }
     }
 
@@ -300,9 +303,19 @@ impl Measurement {
         pace.silences().div_ceil(rounds).min(MOST_IN_A_ROUND)
     }
 
+    /// One of its links is being checked, which is usually soon over.
+    pub fn wait_for_links(&mut self, now: Time) -> Next {
+        if now < *self.stopped_since.get_or_insert(now) + timing::LINK_PATIENCE {
+            Next::Enter(State::Resting { until: now + timing::LINK_POLL })
+        } else {
+            Next::End(Ending::Void)
+        }
+    }
+
     /// Notes that the next round is being sent. Returns its number, and the state in which to wait for it.
     pub fn begin_round(&mut self, burst: u16, urgency: Urgency, pace: &Pace, now: Time) -> (RoundNo, State) {
         (self.round, self.burst, self.sent) = (self.round.next(), burst, now);
+        self.stopped_since = None;
         if self.round == RoundNo::FIRST {
             self.started = now;
         }

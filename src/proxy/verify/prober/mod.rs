@@ -199,9 +199,7 @@ impl Prober {
         if !measurement.still_holds(expected, env) {
             return Next::End(Ending::Void);
         } else if !are_links_open(measurement.prediction(), env) {
-            let has_patience = env.now < measurement.last_round().1 + timing::LINK_PATIENCE;
-            let rest = Next::Enter(State::Resting { until: env.now + timing::LINK_POLL });
-            return if has_patience { rest } else { Next::End(Ending::Void) };
+            return measurement.wait_for_links(env.now);
         }
         measurement.avoid_stale_flow(expected, env, out);
         let (now, is_checked, burst) =
