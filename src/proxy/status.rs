@@ -25,6 +25,8 @@ pub struct SwitchStatus {
     pub rules: usize,
     /// The number of rules at each level, in the order of [`Evidence::ALL`].
     pub evidence: [usize; 5],
+    /// How many rules have [`RuleStatus::delivered`].
+    pub delivered: usize,
     pub faults: Vec<Fault>,
     pub drift: Option<Drift>,
     /// Changes sent to the switch and not yet confirmed.
@@ -52,6 +54,9 @@ pub struct RuleStatus {
     /// Why the rule has no probe, if it has none.
     pub reason: Option<String>,
     pub faulty: bool,
+    /// The time since the rule's traffic was last found in the counters beyond it: those of its output ports, or of
+    /// its next table. `None` if that has not been seen lately.
+    pub delivered: Option<Duration>,
 }
 
 /// Totals since the switch connected.
