@@ -188,6 +188,11 @@ fn write_event(event: &Event) {
         Event::Warning { code, dpid, message, .. } => {
             write(&Notice::Warning { code, dpid: *dpid, peer: None, message: message.clone() });
         }
+        Event::WarningCleared { code, dpid, message } => {
+            let dpid = dpid.map(|dpid| dpid.to_string());
+            let subject = dpid.as_ref().map_or(String::new(), |dpid| format!("switch {dpid}: "));
+            info!(event = "warning_cleared", code, dpid, "{subject}{message}");
+        }
     }
 }
 

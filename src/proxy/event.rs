@@ -123,4 +123,10 @@ pub enum Event {
         channel: Option<ChannelId>,
         message: String,
     },
+    /// The end of a [`Concern`](super::Concern), with the code of the warning that began it.
+    WarningCleared {
+        code: &'static str,
+        dpid: Option<Dpid>,
+        message: String,
+    },
 }

@@ -16,6 +16,7 @@
 mod abilities;
 mod bucket;
 mod channel;
+mod concern;
 mod describe;
 mod drift;
 mod event;
@@ -40,6 +41,7 @@ use std::sync::Arc;
 
 pub use abilities::{Abilities, LinkAbilities, Listings, Medium, PacketInFormat};
 pub use channel::Side;
+pub use concern::Concern;
 pub use drift::{Ignore, Reference};
 pub use event::{Drift, Event, Evidence, Fault, FaultKind};
 pub use ids::{ChannelId, End};

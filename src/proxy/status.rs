@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::abilities::Abilities;
+use super::concern::Concern;
 use super::event::{Drift, Evidence, Fault};
 use super::ids::End;
 use crate::model::{Dpid, Rule};
@@ -29,6 +30,7 @@ pub struct SwitchStatus {
     pub delivered: usize,
     pub faults: Vec<Fault>,
     pub drift: Option<Drift>,
+    pub concerns: Vec<Concern>,
     /// Changes sent to the switch and not yet confirmed.
     pub unconfirmed: usize,
     /// The time since the last whole sweep began, and so the most by which a probe's evidence is out of date.

@@ -42,6 +42,7 @@ fn samples() -> Vec<Notice> {
         Event::Drift(Drift { dpid, in_port: PortNo(1), packet: vec![0; 60], expected: text(), seen: text() }),
         Event::DriftCleared(dpid),
         Event::Warning { code: "sample", dpid: Some(dpid), channel: None, message: text() },
+        Event::WarningCleared { code: "sample", dpid: Some(dpid), message: text() },
     ];
     let notices = [
         Notice::Listening { address, controller: controller.clone() },
@@ -75,7 +76,8 @@ const _: fn(Notice) = |notice| match notice {
         | Event::BarrierUnconfirmed { .. }
         | Event::Drift(_)
         | Event::DriftCleared(_)
-        | Event::Warning { .. },
+        | Event::Warning { .. }
+        | Event::WarningCleared { .. },
     ) => {}
 };
 

@@ -8,7 +8,7 @@ use crate::proxy::io::{Io, Timer};
 use crate::proxy::survey;
 use crate::proxy::switches::Switches;
 use crate::proxy::tags::COOKIE;
-use crate::proxy::verify::Refusal;
+use crate::proxy::verify::{BundleRefusal, Refusal};
 use crate::wire::{ErrorMsg, Frame, Kind, Message, Role, VERSION, extension, nicira};
 
 pub fn take(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mut Io) {
@@ -131,7 +131,10 @@ fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switch
         }
         (Purpose::Bundled(bundle), _) if channel.bundles().is_open(bundle) => channel.bundles().lose(bundle),
         (Purpose::Bundled(_) | Purpose::Commit, Some((dpid, error))) => {
-            switches.tell(dpid, io, |verifier, env, out| verifier.refuse_bundle(&error, env, out))
+            switches.tell(dpid, io, |verifier, env, out| {
+                verifier.note_bundle_refusal(BundleRefusal { error: &error }, env);
+                verifier.refuse_bundle(&error, env, out)
+            })
         }
         (Purpose::Setting, _) => {
             channel.session_mut().undo_settings();

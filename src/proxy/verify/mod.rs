@@ -5,7 +5,7 @@
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | `confirm`, `monitor`, `faults`, `room`, `drift` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. They never call each other. |
+//! | `confirm`, `monitor`, `faults`, `room`, `drift`, `concerns` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. Dead ports, refusals and ties. They never call each other. |
 //! | `lessons`, `briefing` | What listings and errors show of the switch. What the planner is told. |
 //! | `prober`, `readback`, `plans` | Measuring probes. Reading the tables. Each rule's probes. |
 //! | `uncached` | A probe like another, that a flow cache cannot take for it. |
@@ -16,6 +16,7 @@
 //! | `timing`, `effort` | Every timeout and threshold. How much is done in one turn. |
 
 mod briefing;
+mod concerns;
 mod confirm;
 mod drift;
 mod effort;
@@ -40,6 +41,7 @@ mod uncached;
 
 use std::sync::Arc;
 
+pub use concerns::BundleRefusal;
 pub use effort::Effort;
 pub use env::{Env, Load};
 pub use expected::{Origin, Passing};
@@ -57,6 +59,7 @@ use super::topology::{self, Arrival, Revision};
 use crate::model::{Change, FlowMod, MeterId, Rule, Ruleset, Xid};
 use crate::wire::{ErrorMsg, FlowRemoved, Frame, Message, PortDesc, PortReason, RemovedReason};
 use briefing::Briefing;
+use concerns::Concerns;
 use confirm::{Answer, Confirmer, postpone};
 use drift::DriftWatch;
 use expected::{Changed, Expected, Fact, Shadowed};
@@ -83,6 +86,7 @@ pub struct Verifier {
     monitor: Monitor,
     faults: Faults,
     drift: DriftWatch,
+    concerns: Concerns,
     /// The revision of the topology that the surroundings were last taken from.
     revision: Revision,
     room: Room,
@@ -105,6 +109,7 @@ impl Verifier {
             monitor: Monitor::default(),
             faults: Faults::default(),
             drift: DriftWatch::new(reference, now),
+            concerns: Concerns::default(),
             revision: Revision::default(),
             room: Room::default(),
             buffer_trial: BufferTrial::default(),
@@ -139,6 +144,7 @@ impl Verifier {
             evidence: expected.records().counts(),
             faults: self.faults.list(),
             drift: self.drift.drift().cloned(),
+            concerns: self.concerns.list(),
             unconfirmed: expected.pending().len() + expected.backlog().len(),
             sweep_age: self.monitor.plans().age(now),
             probe_rate: self.prober.pace().rate(),
@@ -228,6 +234,7 @@ impl Verifier {
     /// The switch has answered a request with an error. Returns whether the controller is to get that now.
     pub fn refuse(&mut self, refusal: Refusal, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
         let (seq, error) = (refusal.seq, &refusal.error);
+        self.concerns.note_refusal(seq, error, &mut self.expected, env);
         if error.is_about_buffer() && env.abilities.installs_without_buffer != Some(false) {
             self.catch_up(env, out);
             self.confirmer.cancel_ack(seq);
@@ -261,6 +268,11 @@ impl Verifier {
         if (error.kind, error.code) == ErrorMsg::TABLE_FULL && env.links.rules_installed(env.dpid) > 0 {
             self.room.withdraw(env, out);
         }
+    }
+
+    /// The switch has sent an error about a bundle, whether or not its changes have been followed.
+    pub fn note_bundle_refusal(&mut self, refusal: BundleRefusal<'_>, env: &Env<'_>) {
+        self.concerns.note_bundle_refusal(refusal, &mut self.expected, env);
     }
 
     /// Takes the switch's answer to a question about its room, or to a rule that was sent again for want of it.
@@ -322,6 +334,7 @@ impl Verifier {
     }
 
     pub fn port_status(&mut self, reason: PortReason, port: PortDesc) {
+        self.concerns.note_port(reason, &port);
         self.reader.note_port(reason, port);
     }
 
@@ -416,7 +429,8 @@ impl Verifier {
             next = earliest([next, self.confirmer.tend_sentinel(&self.expected, &mut self.prober, env, out)]);
         }
         self.briefing.send(self.id, &mut self.expected, env, out);
-        earliest([next, self.reader.tend(&mut self.expected, env, out)])
+        next = earliest([next, self.reader.tend(&mut self.expected, env, out)]);
+        earliest([next, self.concerns.tend(&mut self.expected, env, out)])
     }
 
     fn tend_room(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
@@ -603,6 +617,7 @@ impl Verifier {
                 lessons::learn_from_listing(&listing, &self.expected, out);
                 let joins = !self.expected.is_loaded() && !env.settings.observe_only;
                 let room = joins.then(|| self.room.join(env, out));
+                self.concerns.note_ports(listing.ports.as_deref());
                 lessons::tell_links(&mut listing, room, out);
                 if listing.purpose == Purpose::Resync {
                     return self.reader.begin_resync(*listing, &self.expected, env.now);
@@ -731,6 +746,7 @@ impl Verifier {
             out.give_up(Setback::TooManyRules(env.settings.limits.rules));
         }
         self.drift.note(&changed.change, env.now);
+        self.concerns.note_change(&changed.change);
         let Some(transition) = changed.transition else {
             out.links(topology::Request::Meter(self.expected.meter_rate(MeterId::CONTROLLER)));
             return false;

@@ -153,6 +153,14 @@ impl Backlog {
         self.requests.binary_search_by_key(&seq, |waiting| waiting.origin.seq).ok()
     }
 
+    pub(super) fn request(&self, seq: Seq) -> Option<Request> {
+        match &self.requests[self.find(seq)?].body {
+            Body::Bytes(bytes) => Frame::all(bytes).next().map(Request::read),
+            Body::Decoded(request, _) => Some(Request::clone(request)),
+            Body::Refused => None,
+        }
+    }
+
     /// Drops a request that the switch has refused. Returns whether it was here.
     pub(super) fn refuse(&mut self, seq: Seq) -> bool {
         let Some(waiting) = self.find(seq).map(|at| &mut self.requests[at]) else { return false };

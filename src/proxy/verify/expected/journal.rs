@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::accepted::Accepted;
 use super::request::{Origin, Request};
 use crate::model::{Change, Command, FlowMod, Instructions, Match, Ruleset};
 use crate::proxy::ids::{ChannelId, Seq};
@@ -45,6 +46,7 @@ struct Entry {
 pub struct Shadow {
     rules: Ruleset,
     journal: VecDeque<Entry>,
+    accepted: Accepted,
     last_seq: Seq,
     /// The changes in the journal, and its obscure entries.
     changes: usize,
@@ -65,6 +67,7 @@ impl Default for Shadow {
         Shadow {
             rules: Ruleset::default(),
             journal: VecDeque::new(),
+            accepted: Accepted::default(),
             last_seq: Seq::BEFORE_ALL,
             changes: 0,
             obscure: 0,
@@ -239,10 +242,13 @@ impl Shadow {
             && (entry.acked && !matches!(entry.effect, Effect::Deferred) || overdue(self))
         {
             let seq = entry.seq;
-            if let Effect::Obscure | Effect::Deferred = self.set_effect(0, Effect::Refused) {
+            let effect = self.set_effect(0, Effect::Refused);
+            if let Effect::Obscure | Effect::Deferred = effect {
                 self.stale.get_or_insert(seq);
             }
-            self.journal.pop_front();
+            if let Some(entry) = self.journal.pop_front().filter(|_| !matches!(effect, Effect::Refused)) {
+                self.accepted.push(seq, entry.request);
+            }
         }
         if self.journal.is_empty() {
             self.journal.shrink_to(16);
@@ -299,6 +305,14 @@ impl Shadow {
     }
 
     pub fn flow_mod(&self, seq: Seq) -> Option<&FlowMod> {
-        self.journal[self.journal.binary_search_by_key(&seq, |entry| entry.seq).ok()?].request.flow()
+        self.request(seq)?.flow()
+    }
+
+    pub fn request(&self, seq: Seq) -> Option<&Request> {
+        Some(&self.journal[self.journal.binary_search_by_key(&seq, |entry| entry.seq).ok()?].request)
+    }
+
+    pub fn accepted(&mut self) -> &mut Accepted {
+        &mut self.accepted
     }
 }

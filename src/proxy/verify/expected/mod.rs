@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `backlog` | The requests that have been passed on, and not yet shadowed. |
 //! | `journal` | The shadow, and the requests that an error could still take back. |
+//! | `accepted` | The requests that have left the journal without an error, while those are wanted. |
 //! | `overlay` | What the switch holds instead, where a fault is open. |
 //! | `versions` | What it may still hold, where a change is pending. |
 //! | `records` | Each rule's evidence, timeouts and counter. |
@@ -11,6 +12,7 @@
 //! Only [`Expected`] changes these, and it keeps them in step. It calls nothing else of verification: each method
 //! that changes the shadow returns what has [`Changed`], for the verifier to pass on.
 
+mod accepted;
 mod backlog;
 mod journal;
 mod overlay;
@@ -35,6 +37,7 @@ use crate::proxy::ids::{ChannelId, Seq};
 use crate::proxy::planner::Task;
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::time::{Time, Turn};
+use accepted::Accepted;
 use backlog::{Backlog, Item};
 use journal::Shadow;
 use overlay::FaultOverlay;
@@ -166,6 +169,11 @@ impl Expected {
         self.shadow.flow_mod(seq)
     }
 
+    /// Any request, shadowed or not, as long as it can still be refused.
+    pub fn request(&self, seq: Seq) -> Option<Request> {
+        self.backlog.request(seq).or_else(|| self.shadow.request(seq).cloned())
+    }
+
     pub fn requests(&self) -> u64 {
         self.requests
     }
@@ -185,6 +193,10 @@ impl Expected {
     pub fn enqueue(&mut self, origin: Origin, request: Passing<'_>, turn: Turn) {
         self.requests += 1;
         self.backlog.push(origin, request, turn);
+    }
+
+    pub fn accepted(&mut self) -> &mut Accepted {
+        self.shadow.accepted()
     }
 
     pub fn set_modify_restarts_timeout(&mut self, restarts: bool) {

@@ -185,7 +185,14 @@ impl Record {
             None => (self.evidence == Evidence::None).then(|| "it has not been checked yet".into()),
         };
         let age = (self.evidence != Evidence::None).then(|| now.saturating_sub(self.seen));
-        RuleStatus { rule: Arc::clone(&self.rule), evidence: self.evidence, age, reason, faulty, delivered: None }
+        RuleStatus {
+            rule: Arc::clone(&self.rule),
+            evidence: self.evidence,
+            age,
+            reason,
+            faulty,
+            delivered: None,
+        }
     }
 }
 

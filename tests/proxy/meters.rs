@@ -1,0 +1,1 @@
+//! Meters and groups are read back.

@@ -1,0 +1,1 @@
+//! Rules that carry traffic are watched through their counters.
