@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from lab.networks import LAYOUTS
+from lab.pings import RATE
+from lab.saboteur import MANNERS
 from lab.sandbox import Lab
 
 # Open vSwitch's progress, Faucet's web server and the shim's records.
@@ -15,6 +18,14 @@ NOISE = re.compile(r"\|INFO\||accepted \(|GET /metrics|^\d+ [\d.]+ [0-9a-f]+$")
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="run every set-up, with more seeds and longer quiet spells")
+    parser.addoption("--soak-seconds", type=float, help="how long each soak lasts, in place of 20 s or --long's 600 s")
+    sweep = parser.getgroup("the sweep of broken rules")
+    sweep.addoption("--network", action="append", choices=list(LAYOUTS), help="only this network; may be repeated")
+    sweep.addoption("--manner", action="append", choices=list(MANNERS), help="only this manner; may be repeated")
+    sweep.addoption("--rule", default="", help="only rules whose names, as printed, have all of these words")
+    sweep.addoption("--rate", type=float, default=RATE, help="pings a second between each pair")
+    sweep.addoption("--hold", action="store_true", help="keep a rule broken for all 8 s even once it is named")
+    sweep.addoption("--observe-only", action="store_true", help="run flowproof with --observe-only")
 
 
 def pytest_configure():

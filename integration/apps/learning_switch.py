@@ -1,5 +1,9 @@
-"""Stands in for Ryu's simple_switch_13 under os-ken, which does not ship it. Its rules and log lines are alike."""
+"""Stands in for Ryu's simple_switch_13 under os-ken, which does not ship it. Its rules and log lines are alike.
 
+With LEARNED_IDLE_TIMEOUT set, the rules that it learns have an idle timeout of so many seconds.
+"""
+
+import os
 from typing import Any
 
 from ryu.base.app_manager import RyuApp
@@ -8,10 +12,15 @@ from ryu.controller.handler import CONFIG_DISPATCHER, MAIN_DISPATCHER, set_ev_cl
 from ryu.ofproto import ofproto_v1_3 as ofp
 from ryu.ofproto import ofproto_v1_3_parser as parser
 
+IDLE_TIMEOUT = int(os.environ.get("LEARNED_IDLE_TIMEOUT", "0"))
 
-def install(switch: Any, priority: int, action: Any, **match: object) -> None:
+
+def install(switch: Any, priority: int, action: Any, idle_timeout: int = 0, **match: object) -> None:
     apply = parser.OFPInstructionActions(ofp.OFPIT_APPLY_ACTIONS, [action])
-    switch.send_msg(parser.OFPFlowMod(switch, priority=priority, match=parser.OFPMatch(**match), instructions=[apply]))
+    fields = parser.OFPMatch(**match)
+    switch.send_msg(
+        parser.OFPFlowMod(switch, priority=priority, idle_timeout=idle_timeout, match=fields, instructions=[apply])
+    )
 
 
 class LearningSwitch(RyuApp):
@@ -33,5 +42,5 @@ class LearningSwitch(RyuApp):
         self.ports[switch.id, source] = in_port
         output = parser.OFPActionOutput(self.ports.get((switch.id, destination), ofp.OFPP_FLOOD))
         if output.port != ofp.OFPP_FLOOD:
-            install(switch, 1, output, in_port=in_port, eth_src=source, eth_dst=destination)
+            install(switch, 1, output, IDLE_TIMEOUT, in_port=in_port, eth_src=source, eth_dst=destination)
         switch.send_msg(parser.OFPPacketOut(switch, ofp.OFP_NO_BUFFER, in_port, [output], frame))

@@ -25,6 +25,7 @@ ON_SEGMENT: End = (0, 0)
 
 _PROBE_MARKER = bytes.fromhex("f10b5052")
 _ETH_P_ALL = 3
+_SO_RCVBUFFORCE = 33
 
 
 @dataclass(frozen=True)
@@ -47,13 +48,6 @@ class Host:
         return [f"10.0.{self.subnet}.{self.number}", f"fc00:{self.subnet}::{self.number}"][: 1 + self.ipv6]
 
 
-def _packet_socket(pid: int, interface: str) -> socket.socket:
-    join_network_of(pid)
-    tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
-    tap.bind((interface, 0))
-    return tap
-
-
 class HostNetwork:
     """Each subnet's router, if there is one, is expected at host number 254."""
 
@@ -62,7 +56,8 @@ class HostNetwork:
         self.ovs = OpenVSwitch(lab, dummy=False)
         self.links = links
         self.hosts = hosts
-        dpids = {dpid for ends in [*links, segment] for dpid, _ in ends}
+        places = [host.at for host in hosts if host.at != ON_SEGMENT]
+        dpids = {dpid for ends in [*links, segment, places] for dpid, _ in ends}
         self.bridges = {dpid: Bridge(self.ovs, dpid) for dpid in sorted(dpids)}
         lab.enter_context(patch.dict(os.environ, self.ovs.env))
         # Mininet's own start-up would change limits for the whole machine.
@@ -105,8 +100,10 @@ class HostNetwork:
         if host.ipv6:
             node.cmd(f"ip address add {host.addresses[1]}/64 dev {interface} nodad")
             node.cmd(f"ip -6 route add default via fc00:{host.subnet}::254")
-        with ThreadPoolExecutor(1) as visitor:
-            tap = lab.enter_context(visitor.submit(_packet_socket, node.pid, interface).result())
+        tap = lab.enter_context(self.open_socket(host, socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL)))
+        # Or a flood would fill the capture's buffer, and a probe could go unseen.
+        tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 25)
+        tap.bind((interface, 0))
         threading.Thread(target=self._listen, args=[host, tap], daemon=True).start()
         return tap
 
@@ -116,6 +113,15 @@ class HostNetwork:
                 self._seen.append((host, tap.recv(2048), datetime.now(UTC)))
             except OSError:
                 continue  # Reported once each time the interface goes down.
+
+    def open_socket(self, host: Host, family: int, kind: int, protocol: int = 0) -> socket.socket:
+        """A socket in the host's network namespace."""
+        with ThreadPoolExecutor(1, initializer=join_network_of, initargs=(self.mininet[host.name].pid,)) as visitor:
+            return visitor.submit(socket.socket, family, kind, protocol).result()
+
+    def inside(self, host: Host) -> list[str]:
+        """The words that run a command in the host's network namespace."""
+        return ["nsenter", f"--net=/proc/{self.mininet[host.name].pid}/ns/net"]
 
     def send(self, host: Host, frame: bytes) -> None:
         self._taps[host].send(frame)

@@ -1,5 +1,6 @@
 """As much of the OpenFlow 1.3 wire format as the controller and the shim need. Open vSwitch encodes the rest."""
 
+import asyncio
 import struct
 from collections.abc import Iterator
 from enum import IntEnum
@@ -36,6 +37,14 @@ class Multipart(IntEnum):
     GROUP_DESC = 7
 
 
+class Command(IntEnum):
+    ADD = 0
+    MODIFY = 1
+    MODIFY_STRICT = 2
+    DELETE = 3
+    DELETE_STRICT = 4
+
+
 HEADER = struct.Struct("!BBHI")
 # Both a FlowMod and an entry in flow statistics have their match here.
 _MATCH = 48
@@ -53,6 +62,11 @@ def read_message(stream: BinaryIO) -> bytes:
     """Returns nothing at the end of the stream."""
     header = stream.read(HEADER.size)
     return header and header + stream.read(length_of(header) - HEADER.size)
+
+
+async def next_message(reader: asyncio.StreamReader) -> bytes:
+    header = await reader.readexactly(HEADER.size)
+    return header + await reader.readexactly(length_of(header) - HEADER.size)
 
 
 def length_of(header: bytes) -> int:
@@ -102,6 +116,32 @@ def _fields(record: bytes) -> Iterator[bytes]:
     while at < end:
         yield record[at : at + 4 + record[at + 3]]
         at += 4 + record[at + 3]
+
+
+def match_of(record: bytes) -> dict[int, tuple[int, int]]:
+    """The value and mask of each field, so that one match compares equal however it was encoded."""
+    match = {}
+    for field in _fields(record):
+        masked = field[2] & 1
+        size = field[3] // 2 if masked else field[3]
+        mask = int.from_bytes(field[4 + size :] if masked else b"\xff" * size)
+        if mask:
+            match[int.from_bytes(field[:3]) >> 1] = int.from_bytes(field[4 : 4 + size]) & mask, mask
+    return match
+
+
+def split_instructions(record: bytes) -> tuple[bytes, bytes]:
+    """A FlowMod or an entry in flow statistics up to its instructions, and its instructions."""
+    end = _MATCH + (length_of(record[_MATCH:]) + 7) // 8 * 8
+    return record[:end], record[end:]
+
+
+def flow_mod(command: Command, entry: bytes, priority: int, instructions: bytes, hard_timeout: int = 0) -> bytes:
+    """A change with the table, cookie and match of an entry in flow statistics."""
+    # No buffer, any port, any group and no flags.
+    rest = b"\xff" * 12 + bytes(4)
+    head = entry[24:32] + struct.pack("!8xBB2xHH", entry[2], command, hard_timeout, priority) + rest
+    return message(Type.FLOW_MOD, head + split_instructions(entry)[0][_MATCH:] + instructions)
 
 
 def entry_key(entry: bytes) -> RuleKey:

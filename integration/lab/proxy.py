@@ -58,6 +58,14 @@ class Proxy:
         wait_for(f"the alert {expected[-1]}", lambda: len(self.alerts()) >= len(expected), pause=0.02)
         assert (seen := self.alerts()) == expected, f"expected {expected}, saw {seen}"
 
+    def readbacks(self) -> dict[int, int]:
+        return {dpid: switch["readbacks"] for dpid, switch in self.switches().items()}
+
+    def has_read_since(self, before: dict[int, int], times: int = 1) -> bool:
+        """Whether every switch has been read back so many times since `readbacks` gave `before`."""
+        now = self.readbacks()
+        return all(now.get(dpid, 0) >= count + times for dpid, count in before.items())
+
     def status(self) -> Json:
         status: Json = json.loads(get(HTTP_PORT, "/api/status"))
         return status
@@ -91,7 +99,7 @@ class Proxy:
 
     def watch(self) -> None:
         """Gives a false alarm its chance: waits until every switch has been read back and swept again."""
-        began, before = time.monotonic(), {dpid: switch["readbacks"] for dpid, switch in self.switches().items()}
+        began, before = time.monotonic(), self.readbacks()
         assert before, "flowproof has no switches to watch"
 
         def watched() -> bool:

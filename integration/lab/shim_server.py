@@ -30,11 +30,6 @@ _LISTINGS = tuple(Multipart)
 Stream = tuple[asyncio.StreamReader, asyncio.StreamWriter]
 
 
-async def _read(reader: asyncio.StreamReader) -> bytes:
-    header = await reader.readexactly(of.HEADER.size)
-    return header + await reader.readexactly(of.length_of(header) - of.HEADER.size)
-
-
 def _with_counters(listed: list[bytes], real: list[bytes]) -> list[bytes]:
     if listed[0][1] != Type.MULTIPART_REPLY or real[0][1] != Type.MULTIPART_REPLY:
         return listed
@@ -69,7 +64,7 @@ class Peer:
 
     async def listen(self) -> None:
         while True:
-            msg = await _read(self._reader)
+            msg = await of.next_message(self._reader)
             (self._parts.put_nowait if self._answers(msg) else self._otherwise)(msg)
 
     async def ask(self, request: bytes) -> list[bytes]:
@@ -124,7 +119,7 @@ class Session:
 
     async def _serve(self) -> None:
         while True:
-            msg = await _read(self._requests)
+            msg = await of.next_message(self._requests)
             if msg[1] in _CHANGES:
                 self._ledger.writer.write(msg)
                 self._delay(msg)
