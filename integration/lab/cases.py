@@ -8,6 +8,8 @@ from .paths import Rule
 
 # How soon a broken rule is to be named, in seconds.
 TARGET = 5.0
+# How many faults a case's line lists. One broken rule can set off dozens.
+_SHOWN = 3
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,8 @@ class Case:
 
     def __str__(self) -> str:
         parts = [f"{n.kind} at {n.after:.2f} s" + f" for {n.rule}" * (n.rule != self.rule) for n in self.namings]
+        if len(parts) > _SHOWN:
+            parts[_SHOWN:] = [f"{len(parts) - _SHOWN} more"]
         if self.namings:
             parts.append("never cleared" if self.cleared is None else f"cleared in {self.cleared:.2f} s")
         details = "; ".join(filter(None, [self.void, *parts, *self.notes]))
