@@ -63,6 +63,30 @@ groups:
         annotations:
           summary: "Switch {{ $labels.dpid }} is relayed but not verified; `flowproof status` says why"
 
+      - alert: FlowproofConnectionUnverified
+        expr: flowproof_unverified_connections > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value }} connection(s) are relayed but not verified; `flowproof status` says why"
+
+      # The codes that are left out have one of the two alerts above, or the one below.
+      - alert: FlowproofConcern
+        expr: >-
+          flowproof_concerns{code!~"panic|rule_limit|unreadable|no_writer|other_version|duplicate_dpid|unidentified|dead_output_port"} > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Switch {{ $labels.dpid }} has the concern {{ $labels.code }}; `flowproof status` has the details"
+
+      # A learning controller leaves such rules behind whenever a host is unplugged.
+      - alert: FlowproofDeadOutputPort
+        expr: flowproof_concerns{code="dead_output_port"} > 0
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: "Switch {{ $labels.dpid }} has rules that output only to a port which sends nothing"
+
       - alert: FlowproofSweepStale
         expr: flowproof_sweep_age_seconds > 600
         for: 5m

@@ -18,6 +18,12 @@ tests:
       - {series: 'flowproof_drift{dpid="2"}', values: 0x5 1x25}
       - {series: 'flowproof_unverified{dpid="1"}', values: 0x30}
       - {series: 'flowproof_unverified{dpid="2"}', values: 0x5 1x25}
+      - {series: 'flowproof_unverified_connections{instance="a"}', values: 0x30}
+      - {series: 'flowproof_unverified_connections{instance="b"}', values: 0x5 1x25}
+      - {series: 'flowproof_concerns{dpid="1", code="dead_output_port"}', values: _x20 1x9}
+      - {series: 'flowproof_concerns{dpid="2", code="dead_output_port"}', values: _x5 1x25}
+      - {series: 'flowproof_concerns{dpid="2", code="change_refused"}', values: _x5 1x25}
+      - {series: 'flowproof_concerns{dpid="2", code="rule_limit"}', values: _x5 1x25}
       - {series: 'flowproof_sweep_age_seconds{dpid="1"}', values: 2x30}
       - {series: 'flowproof_sweep_age_seconds{dpid="2"}', values: 0+60x30}
       - {series: 'flowproof_probes_sent_total{dpid="1"}', values: 0+1000x30}
@@ -45,6 +51,9 @@ tests:
           - {value: 1, labels: '{alertname="FlowproofFaultsRecurring", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofDrift", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofUnverified", dpid="2"}'}
+          - {value: 1, labels: '{alertname="FlowproofConnectionUnverified", instance="b"}'}
+          - {value: 1, labels: '{alertname="FlowproofConcern", dpid="2"}'}
+          - {value: 1, labels: '{alertname="FlowproofDeadOutputPort", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofSweepStale", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofProbesLost", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofBarriersUnconfirmed", dpid="2"}'}

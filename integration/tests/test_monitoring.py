@@ -116,6 +116,36 @@ def test_the_page_shows_the_chosen_switchs_abilities_as_text(lab):
     assert (browser.texts("img"), browser.exceptions) == ([], [])
 
 
+def test_the_page_shows_deliveries_and_concerns_as_text(lab):
+    faulty_network(lab)
+    browser = Browser(lab, f"{PAGE}#{1:016x}")
+    browser.expect("#proof strong", "155")
+
+    # No traffic flows here and nothing is amiss, so both are put into the answers on their way in.
+    concern = {"code": "tied_rules", "message": MARKUP * 9, "age": 61}
+    connection = concern | {"code": "other_version", "dpid": f"{42:016x}", "peer": "192.0.2.1:5", "version": "1.0"}
+    browser.evaluate(f"""{{
+        const parse = Response.prototype.json;
+        Response.prototype.json = async function () {{
+            const answer = await parse.call(this);
+            answer.rules?.forEach((rule, at) => rule.delivered = at ? null : 1.5);
+            answer.switches?.forEach((sw, at) => sw.delivered = at ? 0 : 1);
+            answer.switches?.[1].concerns.push({json.dumps(concern)});
+            answer.unverified_connections?.push({json.dumps(connection)});
+            return answer;
+        }} }}""")
+    browser.expect("#rules td:nth-child(8)", "1.5 s ago", *["\N{EN DASH}"] * 4)
+    browser.expect(".legend .delivered b", "1")
+    browser.expect("#proof strong", "155")
+    browser.expect("#verdict", "Not verifying 1 connection")
+    browser.expect(".concern p > :first-child", "Connection of switch 2a from 192.0.2.1:5", "Switch 2")
+    browser.expect(".concern p span", MARKUP * 9, MARKUP * 9)
+    keep_screenshot(browser, "concerns")
+    browser.resize(390, 800)
+    assert browser.evaluate("document.documentElement.scrollWidth") == 390
+    assert (browser.texts("img"), browser.exceptions) == ([], [])
+
+
 def test_the_demo_keeps_running_and_serves_the_page(lab):
     demo = lab.start("demo", os.environ["FLOWPROOF_BIN"], "demo", "--http", f"127.0.0.1:{HTTP_PORT}")
     wait_for("the demo's faults", lambda: PAGE in demo.log.read_text())

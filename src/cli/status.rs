@@ -1,21 +1,23 @@
 //! `flowproof status`: what a running daemon has proved, and what it has found wrong.
 
 mod abilities;
+mod concerns;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 
 use super::remote::Remote;
 use super::{Failure, report};
-use crate::daemon::http::api::{Overview, Switch};
+use crate::daemon::http::api::{Overview, Switch, SwitchOverview};
 use crate::daemon::{one_line, steers_terminal};
 
-/// The faults that are spelled out for one switch.
+/// The faults, and the concerns, that are spelled out for one switch.
 const SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exits 1 while a fault or a drift is open, 2 if the proxy cannot be reached, and otherwise 0.
+A concern, which is a warning that still holds, does not change that.
 
 Example:
     flowproof status --http 127.0.0.1:9654")]
@@ -90,7 +92,7 @@ fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> 
         lines.push(
             "SWITCH              RULES     WIRE PIPELINE  COUNTER READBACK     NONE    SWEEP  STATE".into(),
         );
-        lines.extend(states(status).map(row));
+        lines.extend(status.switches.iter().map(row));
     }
     lines.extend(if all_abilities {
         abilities::in_full(&status.switches)
@@ -98,10 +100,27 @@ fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> 
         abilities::in_brief(&status.switches)
     });
     lines.extend(states(status).flat_map(troubles));
+    lines.extend(status.switches.iter().flat_map(concerns::of_switch));
+    lines.extend(concerns::of_connections(&status.unverified_connections));
 
     let sum = |of: fn(&Switch) -> usize| states(status).map(of).sum::<usize>();
     let drifting = sum(|switch| usize::from(switch.drift.is_some()));
+    let delivered: usize = status.switches.iter().map(|switch| switch.delivered).sum();
+    let unverified = status.unverified_connections.len();
+    let concerns = unverified + status.switches.iter().map(|switch| switch.concerns.len()).sum::<usize>();
+    let more = [
+        (drifting > 0).then(|| format!(", {drifting} drifting")),
+        (concerns > 0).then(|| format!(", {}", count(concerns, "concern", "concerns"))),
+        (unverified > 0)
+            .then(|| format!("; {} relayed unverified", count(unverified, "connection", "connections"))),
+    ];
     lines.push(String::new());
+    if delivered > 0 {
+        let rules = count(delivered, "rule", "rules");
+        lines.push(format!(
+            "The traffic of {rules} was lately found in the counters of an output port or the next table."
+        ));
+    }
     lines.push(format!(
         "{}, {} up; {} of {} proved by probes; {}{}",
         count(status.switches.len(), "switch", "switches"),
@@ -109,18 +128,19 @@ fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> 
         sum(|switch| switch.evidence.wire + switch.evidence.pipeline),
         count(sum(|switch| switch.rules), "rule", "rules"),
         count(sum(|switch| switch.faults.len()), "open fault", "open faults"),
-        if drifting > 0 { format!(", {drifting} drifting") } else { String::new() },
+        more.into_iter().flatten().collect::<String>(),
     ));
     lines.iter().try_for_each(|line| writeln!(out, "{}", one_line(line)))
 }
 
-fn row(switch: &Switch) -> String {
+fn row(SwitchOverview { state: switch, concerns, .. }: &SwitchOverview) -> String {
     let seen = &switch.evidence;
     let numbers = [switch.rules, seen.wire, seen.pipeline, seen.counter, seen.readback, seen.none];
     let numbers: String = numbers.iter().map(|number| format!(" {number:>8}")).collect();
     let states = [
         (!switch.faults.is_empty()).then(|| count(switch.faults.len(), "FAULT", "FAULTS")),
         switch.drift.as_ref().map(|_| "DRIFT".into()),
+        (!concerns.is_empty()).then(|| count(concerns.len(), "concern", "concerns")),
         (switch.connections == 0).then(|| "disconnected".into()),
         switch.unverified.as_ref().map(|reason| format!("unverified: {reason}")),
         (switch.unconfirmed > 0).then(|| format!("{} unconfirmed", switch.unconfirmed)),

@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, VecDeque};
 use rustc_hash::FxHashMap;
 
 use super::channel::{Channel, Own, Side};
+use super::concern::Concern;
 use super::event::Event;
 use super::ids::{ChannelId, Serials};
 use super::ledger::{Account, Ledgers};
@@ -107,8 +108,13 @@ impl Io {
     }
 
     pub fn remove_channel(&mut self, id: ChannelId) {
+        self.clear_about_channel(id, "the connection has closed");
         self.channels.remove(&id);
         self.cancel(Timer::Channel(id));
+    }
+
+    pub fn channels(&self) -> impl Iterator<Item = (ChannelId, &Channel)> {
+        self.channels.iter().map(|(&id, slot)| (id, &slot.channel))
     }
 
     pub fn channel_count(&self) -> usize {
@@ -213,6 +219,22 @@ impl Io {
     pub fn warn_about_channel(&mut self, code: &'static str, id: ChannelId, message: impl Into<String>) {
         let dpid = self.channel(id).and_then(Channel::dpid);
         self.log(Event::Warning { code, dpid, channel: Some(id), message: message.into() });
+    }
+
+    /// Warns that a channel is only relayed, and keeps that as its concern.
+    pub fn raise_about_channel(&mut self, code: &'static str, id: ChannelId, message: impl Into<String>) {
+        let concern = Concern::new(code, message, self.now);
+        self.warn_about_channel(code, id, concern.message.clone());
+        self.channel_quietly(id)
+            .into_iter()
+            .for_each(|channel| _ = channel.set_concern(Some(concern.clone())));
+    }
+
+    pub fn clear_about_channel(&mut self, id: ChannelId, why: &str) {
+        let ended = self
+            .channel_quietly(id)
+            .and_then(|channel| Some(channel.set_concern(None)?.ended(channel.seen_dpid(), why)));
+        self.events.extend(ended);
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

@@ -7,7 +7,7 @@
 //! | `relay` | Moves messages between the two sides of each channel, and holds barriers. |
 //! | `switches` | Knows which channels lead to which switch, and runs each switch's verification. |
 //! | `verify` | Shadows and verifies one switch, beside the relay and never in its way. |
-//! | `topology`, `survey` | Keeps the links, colours and catch rules that probes travel by. Asks a switch what it is. |
+//! | `topology`, `survey`, `unverified` | Keeps the links, colours and catch rules that probes travel by. Asks a switch what it is. Says what is only relayed. |
 //! | `io` | Holds the channels, events, jobs and timers, and the two parts below. |
 //! | `memory`, `ledger` | What each switch has been shown to do. Our packets in its counters. Both outlast a connection. |
 //! | `channel`, `planner` | One pair of connections. The slow work, which goes out as a [`Job`] for a [`Planner`]. |
@@ -35,6 +35,7 @@ mod switches;
 mod tags;
 mod time;
 mod topology;
+mod unverified;
 mod verify;
 
 use std::sync::Arc;
@@ -47,7 +48,7 @@ pub use event::{Drift, Event, Evidence, Fault, FaultKind};
 pub use ids::{ChannelId, End};
 pub use planner::{Job, Planner, Report};
 pub use settings::{Barriers, Limits, Link, OnDeadline, Probes, Rounds, Settings, Tags};
-pub use status::{Counters, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus};
+pub use status::{ConnectionStatus, Counters, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus};
 pub use tags::{COOKIE, EXPERIMENTER};
 pub use topology::colour_graph;
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::abilities::Abilities;
 use super::concern::Concern;
 use super::event::{Drift, Evidence, Fault};
-use super::ids::End;
+use super::ids::{ChannelId, End};
 use crate::model::{Dpid, Rule};
 
 #[derive(Clone, Debug, Default)]
@@ -14,6 +14,19 @@ pub struct Status {
     /// In order of dpid.
     pub switches: Vec<SwitchStatus>,
     pub links: Vec<LinkStatus>,
+    /// Oldest first.
+    pub unverified_connections: Vec<ConnectionStatus>,
+}
+
+/// A connection that is only relayed, and belongs to none of the switches.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ConnectionStatus {
+    pub channel: ChannelId,
+    pub dpid: Option<Dpid>,
+    /// The number on the wire of its version of OpenFlow.
+    pub version: u8,
+    pub concern: Concern,
 }
 
 #[derive(Clone, Debug, Default)]

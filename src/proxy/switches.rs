@@ -22,6 +22,7 @@ use super::status::{Status, SwitchStatus};
 use super::survey;
 use super::time::{PerTurn, Time, secs};
 use super::topology::{self, Arrival, Topology};
+use super::unverified::{self, Lapse, NO_WRITER};
 use super::verify::{Effort, Env, Load, Origin, Outbox, Output, Passing, Setback, Verifier};
 use crate::model::{Command, Dpid, PortNo, TableId};
 use crate::wire::{Features, Message, PortDesc, PortReason, Role};
@@ -69,6 +70,7 @@ struct Switch {
     state: State,
     /// How many times in a row its tables could not be read.
     failed_reads: u32,
+    lapse: Lapse,
 }
 
 pub struct Switches {
@@ -122,7 +124,17 @@ impl Switches {
                 }
             }
         };
-        Status { switches: self.switches.iter().map(status).collect(), links: self.topology.links() }
+        let with_concerns = |(dpid, switch): (&Dpid, &Switch)| {
+            let mut status = status((dpid, switch));
+            let silences = switch.channels.iter().filter_map(|&id| io.channel(id)?.silence());
+            status.concerns.splice(..0, switch.lapse.concern().into_iter().chain(silences).cloned());
+            status
+        };
+        Status {
+            switches: self.switches.iter().map(with_concerns).collect(),
+            links: self.topology.links(),
+            unverified_connections: unverified::connections(io),
+        }
     }
 
     /// Whether a channel's changes go into the shadow of a verified switch.
@@ -220,7 +232,9 @@ impl Switches {
     fn give_up(&mut self, dpid: Dpid, setback: Setback, io: &mut Io) {
         self.outputs.clear();
         let message = format!("{setback}; the switch is relayed unverified and its barriers are not held");
-        io.warn(setback.code(), dpid, message);
+        if let Some(switch) = self.switches.get_mut(&dpid) {
+            switch.lapse.raise(dpid, setback.code(), message, io);
+        }
         let (active, had_loaded) =
             (io.active(dpid), self.verifier(dpid).is_some_and(|verifier| verifier.shadow().is_some()));
         let retry = match self.switches.get_mut(&dpid).filter(|_| setback == Setback::Unreadable) {
@@ -241,6 +255,11 @@ impl Switches {
             std::mem::replace(&mut switch.state, State::Unverified { why, retry })
         {
             self.load.replace(load, Load::default());
+            // After a panic, even asking for its concerns may panic.
+            let concerns = catch_unwind(AssertUnwindSafe(|| verifier.status(io.now()).concerns));
+            for concern in concerns.unwrap_or_default() {
+                io.log(concern.ended(dpid, "the switch is no longer being verified"));
+            }
             let id = verifier.id();
             io.push_job(Job { verifier: id, work: Work::Forget });
             io.push_job(Job { verifier: id, work: Work::Free(verifier) });
@@ -261,20 +280,28 @@ impl Switches {
             return;
         }
         channel.session_mut().set_features(features);
+        io.clear_about_channel(id, "it has now answered");
         let dpid = features.dpid;
         let switch = self.switches.entry(dpid).or_insert_with(|| {
             io.log(Event::SwitchConnected(dpid));
             io.note_arrival(dpid);
             let state = State::Unverified { why: String::new(), retry: Retry::WhenWritable };
-            Switch { channels: Vec::new(), displaced: Vec::new(), state, failed_reads: 0 }
+            Switch {
+                channels: Vec::new(),
+                displaced: Vec::new(),
+                state,
+                failed_reads: 0,
+                lapse: Lapse::default(),
+            }
         });
         let twin = switch.channels.iter().position(|&other| are_twins(id, other, io));
         switch.channels.push(id);
         if let Some(twin) = twin {
-            switch.displaced.push(switch.channels.remove(twin));
+            let older = switch.channels.remove(twin);
+            switch.displaced.push(older);
             let message = "a second connection has this dpid: the switch has reconnected, or two switches share it; \
                            both are relayed, and the newer is verified";
-            io.warn("duplicate_dpid", dpid, message);
+            io.raise_about_channel("duplicate_dpid", older, message);
             self.stop_verifying(dpid, String::new(), Retry::WhenWritable, io);
         }
         self.choose_active(dpid, io);
@@ -299,11 +326,14 @@ impl Switches {
         let Some(at) = switch.channels.iter().position(|&other| other == id) else { return };
         switch.channels.remove(at);
         if let Some(heir) = switch.displaced.iter().rposition(|&other| are_twins(id, other, io)) {
+            io.clear_about_channel(switch.displaced[heir], "the newer connection has closed");
             switch.channels.push(switch.displaced.remove(heir));
             self.stop_verifying(dpid, String::new(), Retry::WhenWritable, io);
         } else if switch.channels.is_empty() {
             self.stop_verifying(dpid, String::new(), Retry::Never, io);
-            self.switches.remove(&dpid);
+            if let Some(mut switch) = self.switches.remove(&dpid) {
+                switch.lapse.clear(dpid, "it has disconnected", io);
+            }
             io.cancel(Timer::Switch(dpid));
             io.note_departure(dpid);
             return io.log(Event::SwitchDisconnected(dpid));
@@ -325,8 +355,6 @@ impl Switches {
 
     /// Picks the channel for our own messages, and starts or stops verification to suit.
     pub fn choose_active(&mut self, dpid: Dpid, io: &mut Io) {
-        const NO_WRITER: &str =
-            "no connection through flowproof may write to it, so its changes cannot be seen";
         let Some(switch) = self.switches.get_mut(&dpid) else { return };
         let current = io.active(dpid);
         let sessions = switch.channels.iter().filter_map(|&id| Some((id, io.channel(id)?.session())));
@@ -335,7 +363,10 @@ impl Switches {
                 (session.role() == Role::SLAVE, !session.hears_packet_ins(), Some(id) != current)
             },
         );
-        match (best.map(|(id, _)| id), &switch.state) {
+        let best = best.map(|(id, _)| id);
+        let is_given_up = matches!(switch.state, State::Unverified { retry: Retry::Never, .. });
+        switch.lapse.set_unwritable(dpid, best.is_none() && !is_given_up && !io.is_stopping(), io);
+        match (best, &switch.state) {
             (_, State::Unverified { retry: Retry::Never, .. }) => {}
             (None, _) => self.stop_verifying(dpid, NO_WRITER.into(), Retry::WhenWritable, io),
             (Some(_), &State::Unverified { retry: Retry::At(at), .. }) if io.now() < at => {}
@@ -370,7 +401,10 @@ impl Switches {
     pub fn tend(&mut self, dpid: Dpid, io: &mut Io) {
         let next = self.consult(dpid, io, Verifier::tend).flatten();
         io.wake_later(Timer::Switch(dpid), next);
-        let Some(switch) = self.switches.get(&dpid) else { return };
+        let Some(switch) = self.switches.get_mut(&dpid) else { return };
+        let is_verified =
+            matches!(&switch.state, State::Verified { verifier, .. } if verifier.shadow().is_some());
+        switch.lapse.tend(dpid, is_verified, io);
         for &id in &switch.channels {
             if io.channel(id).is_some_and(Channel::is_waiting) {
                 io.wake_now(Timer::Channel(id));

@@ -8,6 +8,14 @@ pub const VERSION: u8 = 4;
 pub const HEADER_LEN: usize = 8;
 pub const MAX_LEN: usize = 0xffff;
 
+/// What people call the version with this number.
+pub(crate) fn version_name(version: u8) -> String {
+    match version {
+        1..=6 => format!("1.{}", version - 1),
+        _ => format!("version {version:#04x}"),
+    }
+}
+
 /// A message type of OpenFlow 1.3.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Kind(pub u8);

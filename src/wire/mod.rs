@@ -16,18 +16,20 @@ mod multipart;
 pub(crate) mod nicira;
 mod oxm;
 pub(crate) mod patch;
+mod reason;
 mod session;
 mod table;
 mod traffic;
 
 pub use cursor::Error;
-pub(crate) use frame::Opening;
 pub use frame::{Frame, HEADER_LEN, Kind, MAX_LEN, VERSION, set_xid};
+pub(crate) use frame::{Opening, version_name};
 pub use message::Message;
 pub use multipart::{
     Aggregate, FlowStats, MULTIPART_LEN, Multipart, Reply, Request, TableStats, multipart_type,
 };
 pub(crate) use multipart::{flow_entry_len, missing_flow_bytes};
+pub(crate) use reason::Reason;
 pub use session::{AsyncConfig, ErrorMsg, Features, Hello, PortDesc, PortReason, Role, error_type};
 pub use table::{FlowModHead, FlowRemoved, RemovedReason};
 pub use traffic::{PacketIn, PacketInReason, PacketOut};

@@ -55,8 +55,10 @@ async fn status_and_metrics_follow_a_fault() {
     let words =
         include_str!("../../config/alerts.yml").split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     for name in words.filter(|word| word.starts_with("flowproof_")) {
+        // A healthy network has no sample of `flowproof_concerns`.
+        let declaration = format!("# TYPE {name} gauge");
         assert!(
-            metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name)),
+            metrics.lines().any(|line| line.split(['{', ' ']).next() == Some(name) || line == declaration),
             "an alert uses {name}"
         );
     }

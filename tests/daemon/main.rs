@@ -3,6 +3,7 @@
 mod abilities;
 mod bad_peers;
 mod certificates;
+mod concerns;
 mod config;
 mod hellos;
 mod http;

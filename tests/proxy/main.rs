@@ -13,6 +13,7 @@ mod bursts;
 mod cache;
 mod chaos;
 mod checks;
+mod concerns;
 mod cookies;
 mod corners;
 mod evidence;

@@ -3,11 +3,14 @@
 use std::net::SocketAddr;
 
 use flowproof::daemon::http::api;
+use flowproof::formats::ofctl::parse_rule;
 use flowproof::proxy::{Abilities, Listings, Medium, PacketInFormat};
+use flowproof::wire::Hello;
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use crate::peer::Pair;
 use crate::pinned::{Lines, assert_listed};
 use crate::process::soon;
 use crate::records::{able, link};
@@ -27,6 +30,16 @@ pub async fn troubled() -> Rig {
     };
     rig.proxy.status_when("a fault, a drift and a sweep", shows_all).await;
     rig
+}
+
+/// Has a switch refuse a rule, and adds a connection on another version, which lasts as long as the pair.
+pub async fn concerned(rig: &Rig) -> Pair {
+    let (mut pair, old) =
+        (Pair::silent(rig.proxy.address(), &rig.listener).await, Hello { version: 1, bitmap: None });
+    pair.exchange_hellos(old, old).await;
+    rig.install([parse_rule("arp,actions=group:9").unwrap()]).await;
+    rig.proxy.status_when("a concern", |status| status["switches"][0]["concerns"][0].is_object()).await;
+    pair
 }
 
 /// The status code and the media type of the answer to a GET.
@@ -58,7 +71,7 @@ async fn every_route_and_query_parameter_is_pinned() {
         let answer = rig.proxy.json(&format!("/api/rules/1?{query}")).await;
         assert_eq!(answer["rules"].as_array().unwrap().len(), shown, "{query}");
     }
-    for level in ["wire", "pipeline", "counter", "readback", "none"] {
+    for level in ["wire", "pipeline", "counter", "readback", "none", "delivered"] {
         assert_eq!(
             get(rig.proxy.http, &format!("/api/rules/1?evidence={level}")).await,
             "200 application/json"
@@ -69,6 +82,7 @@ async fn every_route_and_query_parameter_is_pinned() {
 #[tokio::test]
 async fn every_field_of_the_api_and_of_status_json_is_pinned() {
     let rig = troubled().await;
+    let _old_switch = concerned(&rig).await;
     let mut others = Lines::new();
     for line in crate::pinned::list("routes.txt").iter().filter(|line| line.ends_with("application/json")) {
         let route = line.split(' ').nth(1).unwrap();

@@ -1,10 +1,11 @@
 //! Each metric's name, type and labels.
 
-use crate::http::troubled;
+use crate::http::{concerned, troubled};
 use crate::pinned::{Lines, assert_listed};
 
 /// Labels whose values depend on the network or the build. The values of all others are pinned.
-const VARYING: [&str; 7] = ["dpid", "port", "peer_dpid", "peer_port", "listen", "controller", "version"];
+const VARYING: [&str; 8] =
+    ["dpid", "port", "peer_dpid", "peer_port", "listen", "controller", "version", "code"];
 
 /// A sample without its value, and with its labels sorted.
 fn series(sample: &str) -> String {
@@ -20,7 +21,9 @@ fn series(sample: &str) -> String {
 
 #[tokio::test]
 async fn every_metric_is_pinned() {
-    let text = troubled().await.proxy.get("/metrics").await.unwrap();
+    let rig = troubled().await;
+    let _old_switch = concerned(&rig).await;
+    let text = rig.proxy.get("/metrics").await.unwrap();
     let types = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")).map(String::from);
     let samples = text.lines().filter(|line| !line.starts_with('#')).map(series);
     assert_listed("metrics.txt", &types.chain(samples).collect::<Lines>());

@@ -1,16 +1,19 @@
 //! The JSON that the daemon serves and `flowproof status` reads. Times are in seconds.
 
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 pub use super::abilities::{Abilities, LinkAbilities};
+pub use super::concerns::{Concern, UnverifiedConnection};
 pub use super::findings::Finding;
 use crate::daemon::log::describe;
 use crate::daemon::route_state::RouteState;
 use crate::formats::ofctl::{instructions_text, match_text, rule_text};
 use crate::model::{self, Dpid};
-use crate::proxy::{self, RuleStatus, SwitchStatus};
+use crate::proxy::{self, ChannelId, RuleStatus, SwitchStatus};
 
 /// Words of a search past this many are ignored, since each costs a pass over the text of every rule.
 const SEARCH_WORDS: usize = 32;
@@ -18,6 +21,8 @@ const SEARCH_WORDS: usize = 32;
 /// What the relay hands over.
 pub(super) struct Snapshot {
     pub status: proxy::Status,
+    /// The switch's address for each of the status's unverified connections.
+    pub peers: BTreeMap<ChannelId, SocketAddr>,
     pub routes: Vec<RouteState>,
     pub now: Duration,
     pub observe_only: bool,
@@ -38,6 +43,8 @@ pub struct Overview {
     pub controllers: Vec<Controller>,
     pub switches: Vec<SwitchOverview>,
     pub links: Vec<Link>,
+    #[serde(default)]
+    pub unverified_connections: Vec<UnverifiedConnection>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -47,9 +54,14 @@ pub struct SwitchOverview {
     pub state: Switch,
     #[serde(default)]
     pub abilities: Abilities,
+    #[serde(default)]
+    pub concerns: Vec<Concern>,
+    /// How many rules have had their traffic found in the counters of an output port or the next table.
+    #[serde(default)]
+    pub delivered: usize,
 }
 
-/// An [`Overview`] without the switches' abilities. Programs build this and [`Switch`] field by field, so neither
+/// An [`Overview`] with only the first release's fields. Programs build this and [`Switch`] field by field, so neither
 /// may gain one.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -160,6 +172,11 @@ impl Overview {
         let switch = |switch: &SwitchStatus| SwitchOverview {
             state: Switch::of(switch, snapshot.now),
             abilities: Abilities::from(&switch.abilities),
+            concerns: switch.concerns.iter().map(|concern| Concern::of(concern, snapshot.now)).collect(),
+            delivered: switch.delivered,
+        };
+        let connection = |connection: &proxy::ConnectionStatus| {
+            UnverifiedConnection::of(connection, snapshot.peers.get(&connection.channel), snapshot.now)
         };
         Overview {
             version: env!("CARGO_PKG_VERSION").into(),
@@ -168,6 +185,7 @@ impl Overview {
             controllers: snapshot.routes.iter().map(controller).collect(),
             switches: snapshot.status.switches.iter().map(switch).collect(),
             links: snapshot.status.links.iter().map(link).collect(),
+            unverified_connections: snapshot.status.unverified_connections.iter().map(connection).collect(),
         }
     }
 }
@@ -243,6 +261,7 @@ struct Rule {
     age: Option<f64>,
     reason: Option<String>,
     faulty: bool,
+    delivered: Option<f64>,
 }
 
 /// The query string of a request for rules.
@@ -251,7 +270,7 @@ struct Rule {
 pub(super) struct Search {
     /// Words that must all occur in the rule's text or in its reason.
     q: String,
-    /// A level of evidence, or `faulty`.
+    /// A level of evidence, `faulty` or `delivered`.
     evidence: String,
     offset: usize,
     limit: Option<usize>,
@@ -266,8 +285,13 @@ impl Search {
         ) {
             ("", _) => {}
             ("faulty", _) => rules.retain(|status| status.faulty),
+            ("delivered", _) => rules.retain(|status| status.delivered.is_some()),
             (_, Some(&level)) => rules.retain(|status| status.evidence == level),
-            _ => return Err("evidence must be wire, pipeline, counter, readback, none or faulty".into()),
+            _ => {
+                return Err(
+                    "evidence must be wire, pipeline, counter, readback, none, faulty or delivered".into()
+                );
+            }
         }
         let query = self.q.to_lowercase();
         let words: Vec<_> =
@@ -292,6 +316,7 @@ impl Search {
                 age: status.age.map(seconds),
                 reason: status.reason,
                 faulty: status.faulty,
+                delivered: status.delivered.map(seconds),
             });
         Ok(Rules { dpid: dpid.to_string(), total, matching, rules: shown.collect() })
     }

@@ -1,10 +1,11 @@
 //! Prometheus's text format. Every label is a number, an address or a fixed word, so none needs escaping.
 
+use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use super::api::Snapshot;
 use crate::daemon::route_state::RouteState;
-use crate::proxy::{Evidence, FaultKind, Histogram, LinkStatus, SwitchStatus};
+use crate::proxy::{Evidence, FaultKind, Histogram, LinkStatus, Status, SwitchStatus};
 
 /// A metric's name, without the prefix, its help, and how to read it off a `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -14,11 +15,13 @@ fn flag(set: bool) -> Option<f64> {
 }
 
 #[rustfmt::skip]
-const OF_DAEMON: [Metric<Snapshot>; 4] = [
+const OF_DAEMON: [Metric<Snapshot>; 5] = [
     ("uptime_seconds", "Time since the daemon started.", |all| Some(all.now.as_secs_f64())),
     ("observe_only", "1 if nothing is injected or held.", |all| flag(all.observe_only)),
     ("switches", "Switches that are connected.",
         |all| Some(all.status.switches.iter().filter(|switch| switch.connections > 0).count() as f64)),
+    ("unverified_connections", "Connections that are only relayed, and belong to none of the switches.",
+        |all| Some(all.status.unverified_connections.len() as f64)),
     ("log_lines_lost_total", "Lines dropped while the log was blocked.", |all| Some(all.lost_lines as f64)),
 ];
 
@@ -32,10 +35,12 @@ const OF_ROUTE: [Metric<RouteState>; 4] = [
 ];
 
 #[rustfmt::skip]
-const OF_SWITCH: [Metric<SwitchStatus>; 12] = [
+const OF_SWITCH: [Metric<SwitchStatus>; 13] = [
     ("switch_connections", "The switch's open connections.", |switch| Some(switch.connections as f64)),
     ("unverified", "1 if the switch is only being relayed.", |switch| flag(switch.unverified.is_some())),
     ("drift", "1 if the switch's rules differ from its reference.", |switch| flag(switch.drift.is_some())),
+    ("rules_delivered", "Rules whose traffic was lately found in the counters of an output port or the next table.",
+        |switch| Some(switch.delivered as f64)),
     ("unconfirmed_changes", "Changes sent and not yet confirmed.", |switch| Some(switch.unconfirmed as f64)),
     ("sweep_age_seconds", "Time since the last whole sweep of probes began.",
         |switch| switch.sweep_age.map(|age| age.as_secs_f64())),
@@ -87,6 +92,19 @@ impl Text {
     }
 }
 
+/// How many concerns there are with each dpid and code. A connection that has not shown its dpid has an empty one.
+fn concerns(status: &Status) -> BTreeMap<String, usize> {
+    let of_switches =
+        status.switches.iter().flat_map(|switch| switch.concerns.iter().map(|it| (Some(switch.dpid), it)));
+    let of_connections = status.unverified_connections.iter().map(|it| (it.dpid, &it.concern));
+    let mut counts = BTreeMap::new();
+    for (dpid, concern) in of_switches.chain(of_connections) {
+        let dpid = dpid.map_or(String::new(), |dpid| dpid.to_string());
+        *counts.entry(format!("dpid=\"{dpid}\",code=\"{}\"", concern.code)).or_default() += 1;
+    }
+    counts
+}
+
 pub(super) fn render(snapshot: &Snapshot) -> String {
     let (mut text, switches) = (Text::default(), &snapshot.status.switches);
     let dpid = |switch: &SwitchStatus| format!("dpid=\"{}\"", switch.dpid);
@@ -123,6 +141,7 @@ pub(super) fn render(snapshot: &Snapshot) -> String {
         "Faults raised.",
         by_kind(|switch, kind| switch.counters.faults[kind as usize]),
     );
+    text.family("concerns", "Warnings that still hold.", concerns(&snapshot.status));
     text.table(&OF_SWITCH, switches, dpid);
 
     let name = "barrier_delay_seconds";

@@ -5,6 +5,7 @@
 mod abilities;
 pub mod api;
 pub mod client;
+mod concerns;
 mod findings;
 mod metrics;
 mod routes;

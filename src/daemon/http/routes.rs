@@ -75,8 +75,11 @@ impl Source {
             (self.observe_only, self.handle.notifier.dropped().load(Ordering::Relaxed));
         self.ask_in_turn(&self.summaries, move |relay| {
             let now = relay.now();
+            let status = relay.proxy.status(now);
+            let unverified = status.unverified_connections.iter().map(|connection| connection.channel);
             api::Snapshot {
-                status: relay.proxy.status(now),
+                peers: unverified.filter_map(|id| Some((id, relay.channels.get(&id)?.peer))).collect(),
+                status,
                 routes: relay.routes.clone(),
                 now,
                 observe_only,

@@ -30,6 +30,8 @@ pub enum Fate {
     Answer,
     /// With the reason, for people.
     Unconfirmed(String),
+    /// The switch has not answered in this time.
+    Unanswered(Time),
     /// The switch has answered, but its deadline has passed with changes still pending.
     OutOfTime,
 }
@@ -100,7 +102,7 @@ impl Barrier {
         } else if now < deadline {
             Fate::Wait(Some(deadline))
         } else if self.reply.is_none() {
-            Fate::Unconfirmed(format!("the switch has not answered it in {:.1?}", now - self.since))
+            Fate::Unanswered(now - self.since)
         } else {
             Fate::OutOfTime
         }

@@ -17,6 +17,8 @@ const FENCE_AFTER_WHEN_BUSY: Time = ms(1000);
 /// How many requests may pass without a fence, which is what lets their xids be forgotten. A flood gets one
 /// each `FENCE_AFTER`.
 const FENCE_EVERY: u64 = 8192;
+/// How often a switch that answers no barriers is sent one all the same, to show when it does again.
+const FENCE_WHEN_SILENT: Time = ms(10_000);
 /// The most fences remembered for a switch that answers none.
 const MOST: usize = 1 << 16;
 
@@ -31,6 +33,8 @@ pub struct Fences {
     unanswered: VecDeque<Fence>,
     /// When the last was sent, and where it came among the requests.
     last_sent: (Time, XidPosition),
+    /// Since when one has been unanswered, with no reply to any other.
+    waiting_since: Option<Time>,
     /// Where the last answered one came.
     answered: XidPosition,
     /// The end of the last request whose result only the switch can tell.
@@ -45,6 +49,7 @@ impl Fences {
         Fences {
             unanswered: VecDeque::new(),
             last_sent: (now, XidPosition::default()),
+            waiting_since: None,
             answered: XidPosition::default(),
             awaited: XidPosition::default(),
             last_change: Seq::BEFORE_ALL,
@@ -55,6 +60,14 @@ impl Fences {
     pub fn note_change(&mut self, seq: Seq, now: Time) {
         self.last_change = seq;
         self.unfenced_since.get_or_insert(now);
+    }
+
+    pub fn last_change(&self) -> Seq {
+        self.last_change
+    }
+
+    pub fn waiting_since(&self) -> Option<Time> {
+        self.waiting_since
     }
 
     #[inline]
@@ -77,16 +90,23 @@ impl Fences {
             self.unanswered.pop_front();
         }
         (self.last_sent, self.unfenced_since) = ((now, position), None);
+        self.waiting_since.get_or_insert(now);
         self.unanswered.push_back(Fence { xid, through: self.last_change, position });
         self.last_change
     }
 
     /// Notes a fence's reply, which stands for those before it too. Returns its last change and its position.
-    pub fn note_reply(&mut self, xid: Xid) -> Option<(Seq, XidPosition)> {
+    pub fn note_reply(&mut self, xid: Xid, now: Time) -> Option<(Seq, XidPosition)> {
         let at = self.unanswered.iter().position(|fence| fence.xid == xid)?;
         let fence = self.unanswered.drain(..=at).next_back()?;
         self.answered = fence.position;
+        self.waiting_since = (!self.unanswered.is_empty()).then_some(now);
         Some((fence.through, fence.position))
+    }
+
+    /// When a switch that answers none should be tried again.
+    pub fn due_when_silent(&self) -> Time {
+        self.last_sent.0 + FENCE_WHEN_SILENT
     }
 
     /// When we should send one, with the requests now at `position`. If `is_eager`, a change gets one at once.
@@ -122,7 +142,7 @@ mod tests {
         fences.note_sent(ours, start, ms(15));
         fences.note_change(serials.seq(), ms(20));
         assert_eq!(fences.due(start, true), Some(ms(1020)));
-        assert_eq!(fences.note_reply(ours), Some((first, start)));
+        assert_eq!(fences.note_reply(ours, ms(25)), Some((first, start)));
         assert_eq!(fences.due(start, false), Some(ms(30)));
     }
 
@@ -136,7 +156,7 @@ mod tests {
         let late = xids.map_plain(Xid(9));
         fences.note_sent(late, xids.position(), ms(0));
         assert!(fences.awaits_answer());
-        assert!(fences.note_reply(late).is_some() && !fences.awaits_answer());
-        assert_eq!(fences.note_reply(early), None);
+        assert!(fences.note_reply(late, ms(1)).is_some() && !fences.awaits_answer());
+        assert_eq!(fences.note_reply(early, ms(1)), None);
     }
 }

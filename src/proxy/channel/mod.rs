@@ -6,10 +6,12 @@
 //! | `session` | What the peers have agreed: who the switch is, the role, the asynchronous messages. |
 //! | `xid` | The original xid and purpose of each request that may yet be answered. |
 //! | `fences` | How far the switch has got, as shown by its replies to barriers. |
+//! | `silence` | The same, on a switch that answers no barriers. |
 //! | `barriers` | The controller's barriers whose replies are held. |
 //! | `held` | The controller's messages that wait behind those. |
 //! | `bundles` | The messages in bundles that have yet to be committed. |
 //! | `overflow` | The place in a listing that is longer than its message says. |
+//! | `skim` | The search for the dpid in another version of OpenFlow. |
 
 mod barriers;
 mod bundles;
@@ -18,6 +20,8 @@ mod held;
 mod overflow;
 mod phase;
 mod session;
+mod silence;
+mod skim;
 mod xid;
 
 pub use barriers::{Barrier, Fate, Standing};
@@ -26,15 +30,18 @@ pub use phase::{Phase, Side};
 pub use session::Session;
 pub use xid::{Own, Purpose, Sent, XidPosition};
 
+use super::concern::Concern;
 use super::ids::Seq;
 use super::settings::{Limits, Settings};
-use super::time::Time;
+use super::time::{Time, earliest};
 use crate::model::{Dpid, Xid};
 use crate::wire::{Frame, Message, set_xid};
 use barriers::Barriers;
 use bundles::Bundles;
 use fences::Fences;
 use held::Held;
+use silence::Silence;
+use skim::Skim;
 use xid::Xids;
 
 /// Past this many bytes waiting for one side, the other side is not read.
@@ -53,10 +60,14 @@ pub struct Channel {
     session: Session,
     xids: Xids,
     fences: Fences,
+    silence: Silence,
     barriers: Barriers,
     held: Held,
     bundles: Bundles,
     overflow: Option<Overflow>,
+    skim: Skim,
+    /// Why it is only relayed, where it belongs to no switch that could say so.
+    concern: Option<Concern>,
 }
 
 impl Channel {
@@ -69,10 +80,13 @@ impl Channel {
             session: Session::default(),
             xids: Xids::default(),
             fences: Fences::new(now),
+            silence: Silence::default(),
             barriers: Barriers::default(),
             held: Held::default(),
             bundles: Bundles::default(),
             overflow: None,
+            skim: Skim::default(),
+            concern: None,
         }
     }
 
@@ -95,6 +109,28 @@ impl Channel {
 
     pub fn dpid(&self) -> Option<Dpid> {
         self.session.features().map(|features| features.dpid)
+    }
+
+    /// The same, on any version of OpenFlow.
+    pub fn seen_dpid(&self) -> Option<Dpid> {
+        self.dpid().or(self.skim.dpid())
+    }
+
+    /// Passes on bytes of another version of OpenFlow.
+    pub fn pass_foreign(&mut self, from: Side, bytes: &[u8]) {
+        if from == Side::Switch {
+            self.skim.read(bytes);
+        }
+        self.output(from.other()).extend_from_slice(bytes);
+    }
+
+    pub fn concern(&self) -> Option<&Concern> {
+        self.concern.as_ref()
+    }
+
+    /// Returns the one that it had.
+    pub fn set_concern(&mut self, concern: Option<Concern>) -> Option<Concern> {
+        std::mem::replace(&mut self.concern, concern)
     }
 
     pub fn session(&self) -> &Session {
@@ -172,6 +208,10 @@ impl Channel {
         self.fences.note_change(seq, now);
     }
 
+    pub fn last_change(&self) -> Seq {
+        self.fences.last_change()
+    }
+
     /// Notes that the switch may answer the last request, so that no barrier after it may be answered early.
     #[inline]
     pub fn await_last_request(&mut self) {
@@ -201,7 +241,8 @@ impl Channel {
 
     /// When we should send a barrier of our own, if the controller sends none.
     pub fn fence_due(&self, settings: &Settings) -> Option<Time> {
-        self.fences.due(self.xids.position(), settings.barriers.acknowledge_rules)
+        let retry = self.silence().map(|_| self.fences.due_when_silent());
+        earliest([self.fences.due(self.xids.position(), settings.barriers.acknowledge_rules), retry])
     }
 
     pub fn send_fence(&mut self, now: Time) {
@@ -210,10 +251,38 @@ impl Channel {
     }
 
     /// Notes the reply to any barrier, and returns the last change that the switch has now dealt with.
-    pub fn pass_fence(&mut self, xid: Xid) -> Option<Seq> {
-        let (through, position) = self.fences.note_reply(xid)?;
+    pub fn pass_fence(&mut self, xid: Xid, now: Time) -> Option<Seq> {
+        let (through, position) = self.fences.note_reply(xid, now)?;
         self.barriers.set_mute(false);
         self.xids.forget_answered(position);
+        if !self.fences.awaits_answer() {
+            self.bundles.forget_ended();
+        }
+        Some(through)
+    }
+
+    /// Set while the switch is taken to answer no barriers.
+    pub fn silence(&self) -> Option<&Concern> {
+        self.silence.concern()
+    }
+
+    pub fn end_silence(&mut self) -> Option<Concern> {
+        self.silence.end()
+    }
+
+    pub fn roll_call_due(&self, settings: &Settings) -> Option<Time> {
+        self.silence.due(self.fences.waiting_since(), self.last_change(), settings.barriers.deadline)
+    }
+
+    pub fn send_roll_call(&mut self, now: Time) {
+        let xid = self.send_own(Own::RollCall, &Message::GetConfigRequest);
+        self.silence.note_sent(xid, self.last_change(), now);
+    }
+
+    /// Notes a roll call's answer. If the switch answers no barriers, this returns the last change that it has dealt with.
+    pub fn pass_roll_call(&mut self, xid: Xid, now: Time) -> Option<Seq> {
+        let through = self.silence.note_answer(xid, self.fences.waiting_since(), now)?;
+        self.barriers.set_mute(true);
         Some(through)
     }
 

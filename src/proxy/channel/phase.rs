@@ -39,7 +39,9 @@ pub enum Phase {
         since: Time,
     },
     /// Another version of OpenFlow: bytes pass as they are.
-    Foreign,
+    Foreign {
+        version: u8,
+    },
     /// Probes in flight are landing, before the rules that catch them are removed.
     Draining {
         until: Time,

@@ -56,10 +56,12 @@ pub enum Own {
     Survey,
     /// A question about the room in table 0, or a second try of a rule that found none.
     Room,
+    /// A request whose answer takes the place of a fence's, on a switch that answers no barriers.
+    RollCall,
 }
 
 impl Own {
-    const ALL: [Own; 9] = [
+    const ALL: [Own; 10] = [
         Own::Fence,
         Own::Identify,
         Own::Probe,
@@ -69,6 +71,7 @@ impl Own {
         Own::Farewell,
         Own::Survey,
         Own::Room,
+        Own::RollCall,
     ];
 
     pub fn of(xid: Xid) -> Option<Own> {

@@ -1,5 +1,6 @@
 //! Holding a barrier's reply until the changes before it are confirmed.
 
+use super::silence;
 use crate::model::{Dpid, Xid};
 use crate::proxy::channel::{Barrier, Fate, Purpose, Side, Standing};
 use crate::proxy::event::Event;
@@ -26,8 +27,10 @@ pub fn pass(id: ChannelId, frame: Frame<'_>, settings: &Settings, switches: &mut
 
 /// Takes the switch's reply to a barrier, ours or the controller's.
 pub fn note_reply(id: ChannelId, xid: Xid, switches: &mut Switches, io: &mut Io) {
+    let now = io.now();
     let Some(channel) = io.channel_mut(id) else { return };
-    if let (Some(through), Some(dpid)) = (channel.pass_fence(xid), channel.dpid()) {
+    if let (Some(through), Some(dpid)) = (channel.pass_fence(xid, now), channel.dpid()) {
+        silence::end(id, "it has answered one", io);
         switches.tell(dpid, io, |verifier, env, _| verifier.acknowledge(id, through, env));
     }
     io.wake_now(Timer::Channel(id));
@@ -41,6 +44,8 @@ pub fn fence_if_due(id: ChannelId, settings: &Settings, io: &mut Io) {
         io.wake_later(Timer::Channel(id), due);
     } else if let Some(channel) = io.channel_mut(id) {
         channel.send_fence(now);
+        let next = channel.fence_due(settings);
+        io.wake_later(Timer::Channel(id), next);
     }
 }
 
@@ -62,27 +67,32 @@ pub fn tend(id: ChannelId, settings: &Settings, switches: &mut Switches, io: &mu
                 answer(id, dpid, None, switches, io);
                 continue;
             }
-            Fate::Unconfirmed(reason) => reason,
-            Fate::OutOfTime => {
-                switches.consult(dpid, io, |verifier, _, _| verifier.outstanding(through)).unwrap_or_default()
-            }
+            Fate::Unconfirmed(reason) => Some(reason),
+            // That the switch answers none has been said once.
+            Fate::Unanswered(_) if io.channel(id).is_some_and(|channel| channel.silence().is_some()) => None,
+            Fate::Unanswered(time) => Some(format!("the switch has not answered it in {time:.1?}")),
+            Fate::OutOfTime => Some(
+                switches
+                    .consult(dpid, io, |verifier, _, _| verifier.outstanding(through))
+                    .unwrap_or_default(),
+            ),
         };
         give_up(id, dpid, reason, settings.barriers.on_deadline, switches, io);
     }
 }
 
-/// Logs the oldest barrier as unconfirmed, and does with it what the operator has chosen.
+/// Logs the oldest barrier as unconfirmed if there is a `reason` to give, and does with it what the operator has chosen.
 fn give_up(
     id: ChannelId,
     dpid: Dpid,
-    reason: String,
+    reason: Option<String>,
     policy: OnDeadline,
     switches: &mut Switches,
     io: &mut Io,
 ) {
     let Some(barrier) = oldest(id, io) else { return };
     let (xid, has_reply) = (barrier.original(), barrier.reply().is_some());
-    io.log(Event::BarrierUnconfirmed { dpid, xid, reason });
+    reason.into_iter().for_each(|reason| io.log(Event::BarrierUnconfirmed { dpid, xid, reason }));
     let is_verified =
         switches.consult(dpid, io, |verifier, _, _| verifier.count_unconfirmed_barrier()).is_some();
     let Some(channel) = io.channel_mut(id) else { return };

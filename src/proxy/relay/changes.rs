@@ -27,8 +27,8 @@ pub fn wait(
     switches: &mut Switches,
     io: &mut Io,
 ) -> Option<Time> {
-    let bundled = committed(request.frame())
-        .and_then(|bundle| Some(io.channel_quietly(id)?.bundles().messages(bundle)?.to_vec()));
+    let bundled =
+        committed(request.frame()).and_then(|bundle| io.channel_quietly(id)?.bundles().messages(bundle));
     match bundled {
         Some(messages) => {
             let changes: Vec<Passing<'_>> = Frame::all(&messages).filter_map(Passing::new).collect();
@@ -94,7 +94,7 @@ pub fn pass_bundle_step(channel: &mut Channel, frame: Frame<'_>, bundle: u32, st
             // The switch insists that a bundled message has the xid of its wrapper.
             patch::replace_bundled_xid(copy, frame.xid(), xid);
             channel.xids().note_bundle();
-            channel.bundles().add(bundle, message);
+            channel.bundles().add(bundle, xid, message);
         }
         Step::Commit | Step::Discard => _ = channel.bundles().end(bundle),
         Step::Open => channel.bundles().open(bundle),

@@ -1,7 +1,7 @@
 //! A channel's hellos, its timer, and its closing. [`Phase`] has the transitions.
 
-use super::barrier;
 use super::requests::{self, IDENTIFY};
+use super::{barrier, silence};
 use crate::proxy::channel::{Own, Phase, Side};
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::{Io, Timer};
@@ -9,17 +9,10 @@ use crate::proxy::settings::Settings;
 use crate::proxy::switches::Switches;
 use crate::proxy::time::{Time, ms};
 use crate::proxy::topology::{DRAIN, remove_leftovers};
-use crate::wire::{Frame, Hello, Message, VERSION};
+use crate::wire::{Frame, Hello, Message, VERSION, version_name};
 
 /// How long a switch gets to say that our rules are gone.
 const FAREWELL: Time = ms(500);
-
-fn version_name(version: u8) -> String {
-    match version {
-        1..=6 => format!("1.{}", version - 1),
-        _ => format!("version {version:#04x}"),
-    }
-}
 
 pub fn hello(id: ChannelId, from: Side, frame: Frame<'_>, settings: &Settings, io: &mut Io) {
     let now = io.now();
@@ -41,7 +34,7 @@ pub fn hello(id: ChannelId, from: Side, frame: Frame<'_>, settings: &Settings, i
         channel.set_phase(Phase::Relaying { since: now });
         return io.wake_now(Timer::Channel(id));
     }
-    channel.set_phase(Phase::Foreign);
+    channel.set_phase(Phase::Foreign { version });
     let held = std::mem::take(channel.held());
     channel.output(Side::Switch).extend_from_slice(held.bytes());
     let could_be_forced = switch.offers(VERSION) && controller.offers(VERSION);
@@ -50,7 +43,7 @@ pub fn hello(id: ChannelId, from: Side, frame: Frame<'_>, settings: &Settings, i
         "the peers settled on OpenFlow {}, so this connection is relayed unverified{hint}",
         version_name(version)
     );
-    io.warn_about_channel("other_version", id, message);
+    io.raise_about_channel("other_version", id, message);
 }
 
 /// Starts to close a channel. Where the switch is still there, it first gets what was waiting for it,
@@ -77,6 +70,7 @@ pub fn close(
     if let Some(dpid) = dpid.filter(|&dpid| !switch_is_there && io.active(dpid) == Some(id)) {
         switches.note_hang_up(dpid, io);
     }
+    silence::end(id, "the connection has closed", io);
     switches.detach(id, io);
     let is_last = dpid.is_some_and(|dpid| io.active(dpid).is_none() || io.is_stopping());
     let tidies = switch_is_there && may_write && is_last && !settings.observe_only;
@@ -108,9 +102,11 @@ pub fn tend(id: ChannelId, settings: &Settings, switches: &mut Switches, io: &mu
                     channel.identify(now);
                 }
             }
+            check_identified(id, since + IDENTIFY + handshake, io);
             barrier::tend(id, settings, switches, io);
             requests::release_held(id, true, settings, switches, io);
             barrier::fence_if_due(id, settings, io);
+            silence::call_if_due(id, settings, switches, io);
         }
         Phase::Draining { until } | Phase::Leaving { until } if now < until => io.wake_later(timer, until),
         phase @ (Phase::Draining { .. } | Phase::Leaving { .. }) => {
@@ -127,6 +123,17 @@ pub fn tend(id: ChannelId, settings: &Settings, switches: &mut Switches, io: &mu
                 .for_each(|channel| _ = channel.send_own(Own::Farewell, &Message::BarrierRequest));
             io.wake_later(timer, now + FAREWELL);
         }
-        Phase::Foreign | Phase::Closing => {}
+        Phase::Foreign { .. } | Phase::Closing => {}
     }
+}
+
+/// Says so if a switch has not told who it is by `due`.
+fn check_identified(id: ChannelId, due: Time, io: &mut Io) {
+    if io.channel(id).is_none_or(|channel| channel.dpid().is_some() || channel.concern().is_some()) {
+        return;
+    } else if io.now() < due {
+        return io.wake_later(Timer::Channel(id), due);
+    }
+    let message = "the switch has not answered a FeaturesRequest, so this connection is relayed unverified";
+    io.raise_about_channel("unidentified", id, message);
 }

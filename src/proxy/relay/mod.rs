@@ -10,6 +10,7 @@
 //! | `requests`, `responses` | Messages from the controller, and from the switch. |
 //! | `changes`, `statistics` | Requests that change the tables, bundles included. Counters without our packets. |
 //! | `barrier`, `packets`, `hide` | Held barriers. PacketIns and PacketOuts. Keeping our settings out of sight. |
+//! | `silence` | Verifying a switch that answers no barriers. |
 
 mod barrier;
 mod changes;
@@ -18,6 +19,7 @@ mod lifecycle;
 mod packets;
 mod requests;
 mod responses;
+mod silence;
 mod statistics;
 mod stream;
 

@@ -1,7 +1,7 @@
 //! Messages from the switch to the controller, other than standard PacketIns.
 
-use super::{barrier, hide, packets, statistics};
-use crate::model::Dpid;
+use super::{barrier, hide, packets, silence, statistics};
+use crate::model::{Dpid, Xid};
 use crate::proxy::channel::{Overflow, Own, Phase, Purpose, Sent, Side};
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::{Io, Timer};
@@ -71,6 +71,7 @@ fn take_answer(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mu
         (Some(Own::Farewell), _) => {
             io.channel_mut(id).into_iter().for_each(|channel| channel.set_phase(Phase::Closing))
         }
+        (Some(Own::RollCall), _) => silence::note_answer(id, frame.xid(), switches, io),
         (Some(own), Some(dpid)) => take_own_answer(own, dpid, frame, switches, io),
         (Some(_), None) => {}
     }
@@ -92,7 +93,7 @@ fn take_own_answer(own: Own, dpid: Dpid, frame: Frame<'_>, switches: &mut Switch
         Own::Read => switches.tell(dpid, io, |verifier, env, out| verifier.read_answer(frame, env, out)),
         Own::Room => switches.tell(dpid, io, |verifier, env, out| verifier.room_answer(frame, env, out)),
         Own::Survey => survey::take_answer(dpid, frame, io),
-        Own::Fence | Own::Identify | Own::Probe | Own::Mend | Own::Farewell => {}
+        Own::Fence | Own::Identify | Own::Probe | Own::Mend | Own::Farewell | Own::RollCall => {}
     }
 }
 
@@ -116,6 +117,9 @@ fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switch
         Some(Ok(Message::Error(error))) => Some(error),
         _ => None,
     };
+    if let (Purpose::Bundled(_) | Purpose::Commit, Some(dpid), Some(error)) = (sent.purpose, dpid, &error) {
+        tell_bundle_refusal(id, dpid, frame.xid(), sent.purpose == Purpose::Commit, error, switches, io);
+    }
     let Some(channel) = io.channel_mut(id) else { return };
     channel.barriers().cancel(frame.xid());
     channel.xids().take_sum(frame.xid());
@@ -131,10 +135,7 @@ fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switch
         }
         (Purpose::Bundled(bundle), _) if channel.bundles().is_open(bundle) => channel.bundles().lose(bundle),
         (Purpose::Bundled(_) | Purpose::Commit, Some((dpid, error))) => {
-            switches.tell(dpid, io, |verifier, env, out| {
-                verifier.note_bundle_refusal(BundleRefusal { error: &error }, env);
-                verifier.refuse_bundle(&error, env, out)
-            })
+            switches.tell(dpid, io, |verifier, env, out| verifier.refuse_bundle(&error, env, out))
         }
         (Purpose::Setting, _) => {
             channel.session_mut().undo_settings();
@@ -146,6 +147,27 @@ fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switch
         .into_iter()
         .for_each(|channel| channel.output(Side::Controller).extend_from_slice(&restored));
     io.wake_now(Timer::Channel(id));
+}
+
+/// Tells verification which message of a bundle an error is about. The error itself may quote too little of it.
+fn tell_bundle_refusal(
+    id: ChannelId,
+    dpid: Dpid,
+    xid: Xid,
+    is_commit: bool,
+    error: &ErrorMsg,
+    switches: &mut Switches,
+    io: &mut Io,
+) {
+    let Some(channel) = io.channel_quietly(id) else { return };
+    let bytes = channel.bundles().find(xid).map_or(Vec::new(), |message| message.bytes().to_vec());
+    let refusal = BundleRefusal {
+        error,
+        is_commit,
+        message: Frame::all(&bytes).next(),
+        through: channel.last_change(),
+    };
+    switches.tell(dpid, io, |verifier, env, _| verifier.note_bundle_refusal(refusal, env));
 }
 
 /// Takes note of what an answer says about the channel, whoever asked.

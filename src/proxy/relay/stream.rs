@@ -1,6 +1,6 @@
 //! Dividing each side's stream into messages.
 
-use super::{barrier, lifecycle, packets, requests, responses};
+use super::{barrier, lifecycle, packets, requests, responses, silence};
 use crate::proxy::channel::{Phase, Side};
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::Io;
@@ -32,6 +32,7 @@ pub fn receive(
     take_or_close(id, from, bytes, settings, switches, io);
     if from == Side::Controller {
         barrier::fence_if_due(id, settings, io);
+        silence::call_if_due(id, settings, switches, io);
     }
 }
 
@@ -66,11 +67,11 @@ fn take_messages(
         match channel.phase() {
             Phase::Closing => break,
             phase if phase.is_tidying() && from == Side::Controller => break,
-            Phase::Foreign => {
+            Phase::Foreign { .. } => {
                 // The other side's incomplete message is no longer ours to wait for.
                 let waiting = std::mem::take(channel.partial(from.other()));
-                channel.output(from).extend(waiting);
-                channel.output(from.other()).extend_from_slice(rest);
+                channel.pass_foreign(from.other(), &waiting);
+                channel.pass_foreign(from, rest);
                 break;
             }
             Phase::Greeting { hellos, .. } if hellos[from as usize].is_none() => match Opening::of(rest) {

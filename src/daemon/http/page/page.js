@@ -2,12 +2,13 @@
 // values, never as markup. The rule list is searched and paged by the daemon, so its size does not matter.
 
 const LEVELS = {
-  wire: "A probe came over a real link and left as the rule says.",
-  pipeline: "A probe put straight into the tables left as the rule says.",
+  wire: "Proved: a probe came over a real link, and was seen to leave or be stopped as the rule says.",
+  pipeline: "Proved: the same, for a probe put straight into the tables.",
   counter: "The counter rose. Shows the match, not the action.",
   readback: "The switch lists the rule. Control plane only.",
-  none: "Nothing seen yet, or the rule is faulty.",
+  none: "Nothing seen lately, or the rule is faulty.",
 };
+const DELIVERED = "was found in the counters of its output port or next table";
 const PAGE_SIZE = 100, FAULTS_SHOWN = 50, POLL_MS = 1000, PATIENCE_MS = 8000;
 const view = { status: null, heard: null, dpid: null, evidence: "", offset: 0, request: 0, graph: {} };
 
@@ -55,7 +56,8 @@ function stateOf(sw) {
   if (sw.drift) return { tone: "bad", rank: 1, text: "drift" };
   if (!sw.connections) return { tone: "warn", rank: 2, text: "disconnected" };
   if (sw.unverified) return { tone: "warn", rank: 2, text: "unverified" };
-  return { tone: "good", rank: 3, text: sw.unconfirmed ? "updating" : "ok" };
+  if (sw.concerns.length) return { tone: "warn", rank: 3, text: count(sw.concerns.length, "concern") };
+  return { tone: "good", rank: 4, text: sw.unconfirmed ? "updating" : "ok" };
 }
 const limitsOf = sw => sw.abilities.findings.filter(finding => finding.limit);
 const worstFirst = switches => [...switches].sort((a, b) => stateOf(a).rank - stateOf(b).rank);
@@ -70,22 +72,25 @@ function showVerdict(tone, text) {
   document.title = `${text} · flowproof`;
 }
 
-function showSummary({ switches, controllers, observe_only, version, uptime }) {
+function showSummary({ switches, unverified_connections: relayed, controllers, observe_only, version, uptime }) {
   const faulty = switches.filter(sw => sw.faults.length), drifting = switches.filter(sw => sw.drift);
   const blind = switches.filter(sw => sw.unverified), unreachable = controllers.filter(route => route.problem);
+  const concerns = sum(switches, sw => sw.concerns.length);
   const where = some => some.length === 1 ? `switch ${shortDpid(some[0].dpid)}` : count(some.length, "switch", "switches");
   if (faulty.length) showVerdict("bad", `${count(sum(faulty, sw => sw.faults.length), "open fault")} on ${where(faulty)}`);
   else if (drifting.length) showVerdict("bad", `Drift on ${where(drifting)}`);
   else if (unreachable.length) showVerdict("warn", "Controller unreachable");
+  else if (relayed.length) showVerdict("warn", `Not verifying ${count(relayed.length, "connection")}`);
   else if (!switches.length) showVerdict("warn", "Waiting for switches");
   else if (blind.length) showVerdict("warn", `Not verifying ${where(blind)}`);
+  else if (concerns) showVerdict("warn", `No open faults, ${count(concerns, "concern")}`);
   else showVerdict("good", "No open faults");
   show(byId("about"), `${controllers.map(route => `${route.listen} → ${route.controller}`).join(" · ")} · v${version} · up ${span(uptime)}`);
 
   const notice = (...text) => html("p", { class: "notice warn" }, ...text);
   show(byId("notices"),
     unreachable.map(route => notice(`The controller at ${route.controller} cannot be reached: ${route.problem}`)),
-    !switches.length && notice("No switch is connected. Give your switches ", code(controllers[0].listen), " as their controller."),
+    !switches.length && !relayed.length && notice("No switch is connected. Give your switches ", code(controllers[0].listen), " as their controller."),
     observe_only && notice("Observing only: no probe is sent and no barrier is held."));
 
   const evidence = Object.fromEntries(Object.keys(LEVELS).map(level => [level, sum(switches, sw => sw.evidence[level])]));
@@ -95,7 +100,9 @@ function showSummary({ switches, controllers, observe_only, version, uptime }) {
       dim(`on ${count(switches.length, "switch", "switches")} · ${count(sum(switches, sw => sw.probes_sent), "probe")} sent`)),
     bar(evidence),
     html("dl", { class: "legend" }, Object.entries(LEVELS).map(([level, meaning]) => html("div", {},
-      html("dt", { class: `level ${level}` }, level, html("b", {}, number(evidence[level]))), html("dd", {}, meaning)))));
+      html("dt", { class: `level ${level}` }, level, html("b", {}, number(evidence[level]))), html("dd", {}, meaning))),
+      html("div", {}, html("dt", { class: "level delivered" }, "delivered", html("b", {}, number(sum(switches, sw => sw.delivered)))),
+        html("dd", {}, `Beside any grade: the rule's traffic ${DELIVERED}.`))));
 }
 
 function showFaults({ switches }) {
@@ -114,6 +121,18 @@ function showFaults({ switches }) {
       [["Reference", fault.expected], ["Now", fault.seen], ["Packet", fault.packet]])),
     open.length > FAULTS_SHOWN && html("p", { class: "more" },
       `${number(open.length - FAULTS_SHOWN)} more. The “faulty” filter below lists a switch's faulty rules.`));
+}
+
+function showConcerns({ switches, unverified_connections: relayed }) {
+  const link = sw => html("a", { href: `#${sw.dpid}` }, `Switch ${shortDpid(sw.dpid)}`);
+  const connection = ({ dpid, peer }) => html("b", {}, "Connection", dpid && ` of switch ${shortDpid(dpid)}`, peer && ` from ${peer}`);
+  const open = [...relayed.map(it => [it, connection, it]), ...switches.flatMap(sw => sw.concerns.map(it => [it, link, sw]))];
+  byId("worries").hidden = !open.length;
+  show(byId("concerns"), open.slice(0, FAULTS_SHOWN).map(([concern, name, subject]) => html("div", { class: "concern" },
+    html("span", { class: "tag warn" }, concern.code),
+    html("p", {}, name(subject), ": ", html("span", {}, concern.message)),
+    dim(`for ${span(concern.age)}`))),
+    open.length > FAULTS_SHOWN && html("p", { class: "more" }, `${number(open.length - FAULTS_SHOWN)} more. /api/status lists all.`));
 }
 
 function drawSwitch(sw, { x, y }, usualRadius) {
@@ -197,7 +216,8 @@ function showControls(sw) {
   byId("dump").href = `api/dump/${sw.dpid}`;
   const filter = (name, size) => html("button", { "data-evidence": name, "aria-pressed": name === view.evidence },
     html("span", { class: name && `level ${name}` }, name || "all"), size !== undefined && dim(` ${number(size)}`));
-  show(byId("filters"), filter("", sw.rules), filter("faulty"), Object.keys(LEVELS).map(level => filter(level, sw.evidence[level])));
+  show(byId("filters"), filter("", sw.rules), filter("faulty"), Object.keys(LEVELS).map(level => filter(level, sw.evidence[level])),
+    filter("delivered", sw.delivered));
 }
 
 function showRules({ rules, matching }, whyNone) {
@@ -211,8 +231,10 @@ function showRules({ rules, matching }, whyNone) {
     html("td", {}, code(rule.actions)),
     html("td", {}, rule.faulty ? html("b", { class: "level faulty" }, "faulty") : html("span", { class: `level ${rule.evidence}` }, rule.evidence)),
     html("td", { class: "number dim" }, span(rule.age)),
-    html("td", { class: "dim" }, rule.reason))),
-    !rules.length && html("tr", {}, html("td", { colspan: 7, class: "dim" }, whyNone)));
+    html("td", { class: "dim" }, rule.reason),
+    rule.delivered === null ? html("td", { class: "number dim" }, span(null))
+      : html("td", { class: "number", title: `Its traffic ${DELIVERED}, ${span(rule.delivered)} ago` }, `${span(rule.delivered)} ago`))),
+    !rules.length && html("tr", {}, html("td", { colspan: 8, class: "dim" }, whyNone)));
 }
 
 async function ask(path) {
@@ -242,7 +264,7 @@ function draw() {
   const named = dpid => status.switches.find(sw => sw.dpid === dpid);
   const chosen = named(location.hash.slice(1)) ?? named(view.dpid) ?? worstFirst(status.switches)[0];
   if (chosen?.dpid !== view.dpid) Object.assign(view, { dpid: chosen?.dpid, offset: 0 });
-  [showSummary, showFaults, showTopology, showSwitches].forEach(part => part(status));
+  [showSummary, showFaults, showConcerns, showTopology, showSwitches].forEach(part => part(status));
   showAbilities(chosen);
   showControls(chosen);
 }

@@ -19,6 +19,20 @@ impl Accepted {
         }
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.as_ref().is_none_or(VecDeque::is_empty)
+    }
+
+    /// Takes out the oldest.
+    pub fn pop(&mut self) -> Option<(Seq, Request)> {
+        let kept = self.0.as_mut()?;
+        let oldest = kept.pop_front();
+        if kept.is_empty() {
+            kept.shrink_to(16);
+        }
+        oldest
+    }
+
     #[inline]
     pub(super) fn push(&mut self, seq: Seq, request: Request) {
         if let Some(kept) = self.0.as_mut().filter(|kept| kept.len() < MOST) {
