@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from .fabric import Link
@@ -48,10 +48,11 @@ class Proxy:
         assert all(line.startswith("{") for line in lines), "the log has a line that is not JSON"
         return [event for event in map(json.loads, lines) if event.get("event") in names]
 
-    def alerts(self) -> list[Alert]:
-        """Everything logged so far that would trouble an operator."""
+    def alerts(self, despite: Collection[str] = ()) -> list[Alert]:
+        """Everything logged so far that would trouble an operator, other than warnings with the codes in `despite`."""
         troubling = ("fault", "fault_cleared", "barrier_unconfirmed", "drift", "drift_cleared", "warning")
-        return [_as_alert(event) for event in self.events(*troubling, *["link_down"] * self._steady_links)]
+        events = self.events(*troubling, *["link_down"] * self._steady_links)
+        return [_as_alert(event) for event in events if event.get("code") not in despite]
 
     def wait_alerts(self, expected: list[Alert]) -> None:
         """Waits until there are as many alerts as expected, which must be those."""

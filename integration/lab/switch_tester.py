@@ -78,4 +78,5 @@ def run_cases(lab: Lab, cases: list[Case], proxied: bool) -> Run:
     if proxy:
         proxy.watch()
         assert any(switch["probes_sent"] for switch in proxy.switches().values()), "flowproof sent no probe"
-    return Run(results, proxy.alerts() if proxy else [])
+    # The tester's own rule for its second port has the priority of the rule under test, and overlaps it.
+    return Run(results, proxy.alerts(despite=["tied_rules"]) if proxy else [])

@@ -114,6 +114,9 @@ def test_the_shadow_equals_what_open_vswitch_dumps(lab, seed):
 
     assert most > 30
     assert len({error[8:12] for error in errors(controller[8])}) >= 4, "too few kinds of error were tried"
-    proxy.assert_quiet()
+    proxy.watch()
+    # Random rules are often refused, and tied.
+    assert proxy.alerts(despite=["change_refused", "tied_rules"]) == []
+    assert any(event["code"] == "change_refused" for event in proxy.events("warning"))
     assert {msg[1] for msg in controller.unasked()} == {Type.ERROR}
     assert fabric.frames_at_hosts() == []
