@@ -50,7 +50,7 @@ def expect_end(proxy, code):
     assert proxy.events("fault") == []
 
 
-def test_ryus_rules_to_an_unplugged_host_are_one_concern(lab):
+def test_ryus_rules_to_a_host_are_a_concern_if_its_port_does_not_forward_but_not_if_it_is_unplugged(lab):
     network = HostNetwork(lab, [], [Host(number, (1, number)) for number in (1, 2, 3)])
     start_ryu(lab, LEARNING_SWITCH)
     proxy = Proxy(lab)
@@ -60,8 +60,13 @@ def test_ryus_rules_to_an_unplugged_host_are_one_concern(lab):
     wait_for("Ryu to learn", lambda: network.mininet.pingAll(timeout="5") == 0 and len(network.bridges[1].flows()) == 7)
 
     network.set_port((1, 3), "down")
-    assert expect_one(proxy, 1, "dead_output_port").startswith("2 rules output only to port 3, which ")
+    watch(proxy)
+    assert logged(proxy) == []
     network.set_port((1, 3), "up")
+
+    network.bridges[1].ofctl("mod-port", "3", "no-forward")
+    assert expect_one(proxy, 1, "dead_output_port").startswith("2 rules output only to port 3, which ")
+    network.bridges[1].ofctl("mod-port", "3", "forward")
     expect_end(proxy, "dead_output_port")
 
 

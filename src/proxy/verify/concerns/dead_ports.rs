@@ -4,12 +4,12 @@
 //! lowest of them, so that it makes only one concern.
 //!
 //! Flooding does not count. Faucet floods to every port of a VLAN, up or not, and a flood that finds nobody there has
-//! lost nothing.
+//! lost nothing. Nor do the rules for a station that has been unplugged, which a learning controller may never delete.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::board::Matter;
 use super::ports::{Outage, Ports};
@@ -82,6 +82,11 @@ impl Reach {
 pub struct DeadPorts {
     found: BTreeMap<PortNo, DeadPort>,
     groups: FxHashMap<GroupId, Reach>,
+    /// The addresses that rules expect from a silent port, and from any other.
+    unplugged: FxHashSet<(u64, PortNo)>,
+    plugged: FxHashSet<u64>,
+    /// The rules for one address, which count only if that turns out not to have been unplugged.
+    for_stations: Vec<(u64, PortNo, DeadPort)>,
 }
 
 impl DeadPorts {
@@ -90,8 +95,13 @@ impl DeadPorts {
         let instructions = &rule.instructions;
         // A packet that goes on to another table has lost only a copy, such as a mirror's.
         let only_copies = instructions.goto.is_some() && instructions.write.is_empty();
-        let is_unused =
-            rule.matches.exact(Field::InPort).is_some_and(|port| ports.is_silent(PortNo(port as u32)));
+        let ingress = rule.matches.exact(Field::InPort).map(|port| PortNo(port as u32));
+        let is_unused = ingress.is_some_and(|port| ports.is_silent(port));
+        match ingress.zip(rule.matches.exact(Field::EthSrc)) {
+            Some((port, source)) if is_unused => _ = self.unplugged.insert((source as u64, port)),
+            Some((_, source)) => _ = self.plugged.insert(source as u64),
+            None => {}
+        }
         if only_copies || is_unused || !instructions.opaque.is_empty() {
             return 0;
         }
@@ -106,21 +116,37 @@ impl DeadPorts {
             && let Some(outage) = ports.outage(port)
             && !floods(rule, rules)
         {
-            let new = DeadPort { outage, rules: 0, example: Arc::clone(rule), has_company: false };
-            let dead = self.found.entry(port).or_insert(new);
-            dead.rules += 1;
-            dead.has_company |= port != highest;
-            if rule.precedence(&dead.example).is_lt() {
-                dead.example = Arc::clone(rule);
-            }
-            if self.found.len() > MOST {
-                self.found.pop_last();
+            let dead = DeadPort { outage, rules: 1, example: Arc::clone(rule), has_company: port != highest };
+            match rule.matches.exact(Field::EthDst) {
+                Some(station) => self.for_stations.push((station as u64, port, dead)),
+                None => self.count(port, dead),
             }
         }
         actions
     }
 
-    pub fn finish(self) -> BTreeMap<PortNo, DeadPort> {
+    fn count(&mut self, port: PortNo, more: DeadPort) {
+        match self.found.get_mut(&port) {
+            Some(dead) => {
+                dead.rules += more.rules;
+                dead.has_company |= more.has_company;
+                if more.example.precedence(&dead.example).is_lt() {
+                    dead.example = more.example;
+                }
+            }
+            None => _ = self.found.insert(port, more),
+        }
+        if self.found.len() > MOST {
+            self.found.pop_last();
+        }
+    }
+
+    pub fn finish(mut self) -> BTreeMap<PortNo, DeadPort> {
+        for (station, port, dead) in std::mem::take(&mut self.for_stations) {
+            if self.plugged.contains(&station) || !self.unplugged.contains(&(station, port)) {
+                self.count(port, dead);
+            }
+        }
         self.found
     }
 }

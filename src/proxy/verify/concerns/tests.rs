@@ -104,6 +104,15 @@ fn assert_one(lines: &[&str], words: &str) {
 }
 
 #[test]
+fn rules_for_an_unplugged_station_count_only_once_it_has_turned_up_elsewhere() {
+    let to_station = "in_port=1,dl_dst=02:00:00:00:00:03,actions=output:3";
+    let from = |port| format!("in_port={port},dl_src=02:00:00:00:00:03,actions=output:1");
+    assert_one(&[to_station], "port 3");
+    assert_eq!(concerns_of(&[to_station, &from(3)]), [""; 0]);
+    assert_one(&[to_station, &from(3), &from(2)], "port 3");
+}
+
+#[test]
 fn a_rule_with_no_way_out_is_put_down_to_its_port() {
     assert_one(&["actions=output:3"], "1 rule outputs only to port 3, which has no link: [table=0,");
     assert_one(&["actions=output:5"], "port 5, which is set not to forward");
