@@ -40,7 +40,10 @@ class Drill:
         return {flow for flow in self.bridge.flows() if not flow.hard_timeout and "02:00:00:00:00:" not in str(flow)}
 
     def probed(self, flow):
-        return self.proxy.evidence_for(2, flow) in PROBED
+        """Whether a probe would miss the rule. One that outputs to hosts can be so, and still not be proved."""
+        place = (flow.table, flow.priority, flow.match)
+        [rule] = [rule for rule in self.proxy.rules(2) if (rule["table"], rule["priority"], rule["match"]) == place]
+        return rule["evidence"] in PROBED or "its probe shows that packets meet it" in (rule["reason"] or "")
 
     def run(self, kind, remove, add):
         """Swaps some rules for others at one instant, and returns the one fault that is logged."""

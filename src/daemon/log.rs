@@ -129,6 +129,7 @@ macro_rules! about_fault {
             cookie = format!("{:#x}", $fault.rule.cookie),
             other = $fault.other.as_deref().map(rule_text),
             group = $fault.group.map(|group| group.0),
+            meter = $fault.meter.map(|meter| meter.0),
             $($rest)*
         )
     };
@@ -207,13 +208,15 @@ fn name_rule(fault: &Fault) -> String {
 /// What is wrong, and with which rule.
 pub fn describe(fault: &Fault) -> String {
     let rule = name_rule(fault);
-    match (fault.kind, &fault.other, fault.group) {
-        (FaultKind::Missing, ..) => format!("rule {rule} is missing"),
+    let group = fault.group.map(|group| format!("group {group}"));
+    match (fault.kind, &fault.other, group.or(fault.meter.map(|meter| format!("meter {meter}")))) {
+        (FaultKind::Missing, _, Some(cause)) => format!("{cause}, used by rule {rule}, is missing"),
+        (FaultKind::Missing, _, None) => format!("rule {rule} is missing"),
         (FaultKind::Priority, Some(other), _) => {
             format!("rule {rule} has changed places with [{}]", rule_text(other))
         }
         (FaultKind::Priority, None, _) => format!("rule {rule} has the wrong priority"),
-        (FaultKind::Action, _, Some(group)) => format!("group {group}, used by rule {rule}, acts wrongly"),
+        (FaultKind::Action, _, Some(cause)) => format!("{cause}, used by rule {rule}, acts wrongly"),
         (FaultKind::Action, _, None) => format!("rule {rule} acts wrongly"),
         (FaultKind::Unexpected, ..) => format!("rule {rule} is unexpected"),
     }

@@ -44,6 +44,17 @@ pub fn swap(a: &Arc<Rule>, b: &Arc<Rule>) -> Vec<Change> {
     vec![Change::removed(a), Change::removed(b), Change::added(down), Change::added(up)]
 }
 
+/// The change that leaves a rule without its step to the next table, or if it has none, without all that it does.
+/// There is none for a rule that only drops.
+pub fn cut_short(rule: &Arc<Rule>) -> Option<Change> {
+    let instructions = match rule.instructions.goto {
+        Some(_) => Instructions { goto: None, ..Instructions::clone(&rule.instructions) },
+        None => rule.instructions.actions().next().map(|_| Instructions::default())?,
+    };
+    let after = Rule { instructions: instructions.into(), ..Rule::clone(rule) };
+    Some(Change::Rule { before: Some(Arc::clone(rule)), after: Some(Arc::new(after)) })
+}
+
 /// Says that `rule` is covered, given the higher rules that took its samples. If one of them covers it alone,
 /// only that one is named. Otherwise all are, each once and in lookup order.
 pub(super) fn covered(rule: &Rule, covering: &[&Arc<Rule>]) -> NoProbe {

@@ -2,16 +2,17 @@
 
 use std::sync::Arc;
 
-use super::context::{SearchContext, swap};
+use super::Proof;
+use super::context::{SearchContext, cut_short, swap};
 use super::dependencies::{DependenciesBuilder, OwnTableDependency, SearchDependencies, hull};
 use super::judge::{Failure, Purpose};
 use super::region::Scope;
 use super::search::{Found, Goal};
 use super::side::{ALTERNATIVE, PRESENT};
 use super::upkeep::Upkeep;
-use super::{Entry, NoProbe, Surroundings};
+use super::{Entry, NoProbe, Surroundings, View};
 use crate::model::{Action, Change, Field, Header, Match, PortNo, Rule, Ruleset};
-use crate::pipeline::run;
+use crate::pipeline::{Unmodelled, run};
 
 /// The steps allowed to a search for a rule's probe, for the answer to a query, and for anything else.
 const PROBE_BUDGET: u64 = 200_000;
@@ -30,7 +31,8 @@ const INERT_ARP: u128 = 24;
 pub struct Plan {
     /// Tells the present ruleset from the one without the rule.
     pub probe: Result<Header, NoProbe>,
-    /// Where there is no probe: a packet that hits the rule and may be sent, to make its counter rise.
+    /// A packet that hits the rule and may be sent, to make its counter rise. It is given where there is no probe,
+    /// or where that passes another rule with an idle timeout, or beside a probe when only one of the two is seen to leave.
     pub counter: Option<Header>,
     /// Lower rules, nearest first, each with a packet that would show it if the two swapped priorities.
     /// Those that `probe` would show are left out.
@@ -52,11 +54,19 @@ pub struct Query {
 pub struct Engine {
     upkeep: Upkeep,
     surroundings: Surroundings,
+    passes_idle_rules: bool,
 }
 
 impl Engine {
     pub fn live(surroundings: Surroundings) -> Engine {
-        Engine { upkeep: Upkeep::default(), surroundings }
+        Engine { upkeep: Upkeep::default(), surroundings, passes_idle_rules: false }
+    }
+
+    /// Also plans for rules with idle timeouts, and through them where there is no other way. The caller must send
+    /// such a probe only just after real traffic has hit those rules.
+    #[must_use]
+    pub fn passing_idle_rules(self) -> Engine {
+        Engine { passes_idle_rules: true, ..self }
     }
 
     pub fn rules(&self) -> &Ruleset {
@@ -89,10 +99,16 @@ impl Engine {
         };
         let mut dependencies = DependenciesBuilder::default();
         let removed = [Change::removed(Arc::clone(&rule))];
-        let plan = self.with_finder(&removed, &Query::default(), PROBE_BUDGET, |finder| {
+        let may_refresh = self.passes_idle_rules.then(|| Arc::clone(&rule));
+        let query = Query { may_refresh, ..Query::default() };
+        let plan = self.with_finder(&removed, &query, PROBE_BUDGET, |finder| {
             let mut plan = finder.probe_or_counter(&rule, &mut dependencies);
-            if may_be_hit(&rule, &plan.probe) {
+            if rule.idle_timeout == 0 && finder.may_hit(&rule, &plan.probe) {
                 plan.order = finder.order_probes(&rule, plan.probe.as_ref().ok(), &mut dependencies);
+            }
+            if self.passes_idle_rules && finder.may_hit(&rule, &plan.probe) {
+                finder.add_through_idle_rules(&rule, &mut plan, &mut dependencies);
+                finder.show_output(&rule, &mut plan, &mut dependencies);
             }
             dependencies.consulted.0 |= finder.context.consulted.get().0;
             plan
@@ -109,6 +125,19 @@ impl Engine {
         let rule = self.upkeep.rules.get(rule)?;
         self.with_finder(&[Change::removed(Arc::clone(rule))], &Query::default(), PROBE_BUDGET, |finder| {
             finder.probe_or_counter(rule, &mut DependenciesBuilder::default()).counter
+        })
+    }
+
+    /// A packet that hits the held version of a rule, for finding out where its traffic is lost. It may pass rules with
+    /// idle timeouts, and leave by an edge port. It does not come in by `exit`, so that it can leave by that.
+    pub(crate) fn tracer(&self, rule: &Arc<Rule>, exit: Option<PortNo>) -> Option<Header> {
+        let rule = self.upkeep.rules.get(rule)?;
+        let surroundings = self.surroundings.for_tracer(rule);
+        self.with_finder(&[Change::removed(Arc::clone(rule))], &Query::default(), QUERY_BUDGET, |finder| {
+            let mut finder =
+                Finder { surroundings: &surroundings, may_refresh_all: true, not_from: exit, ..finder };
+            let (goal, mut unused) = (Goal::hitting(PRESENT, rule), DependenciesBuilder::default());
+            finder.find(Purpose::Count(&surroundings), &goal, &mut unused).ok().map(|found| found.header)
         })
     }
 
@@ -133,19 +162,14 @@ impl Engine {
             budget,
             is_cautious: true,
         };
-        run(Finder { context, surroundings: &self.surroundings, query })
+        run(Finder {
+            context,
+            surroundings: &self.surroundings,
+            query,
+            may_refresh_all: false,
+            not_from: None,
+        })
     }
-}
-
-/// Why no packet of ours may hit a rule at all, if that is so.
-fn untouchable(rule: &Rule) -> Option<NoProbe> {
-    NoProbe::unmodelled(rule).or((rule.idle_timeout != 0).then_some(NoProbe::IdleTimeout))
-}
-
-/// Whether a packet of ours may hit a rule, given how the search for its probe ended.
-fn may_be_hit(rule: &Rule, probe: &Result<Header, NoProbe>) -> bool {
-    untouchable(rule).is_none()
-        && !matches!(probe, Err(NoProbe::Shadowed(_) | NoProbe::NeverReached | NoProbe::NoPort))
 }
 
 /// Finds the packets for one plan or one query, within what the surroundings allow.
@@ -155,9 +179,82 @@ struct Finder<'a> {
     context: SearchContext<'a>,
     surroundings: &'a Surroundings,
     query: &'a Query,
+    /// Whether its packets may hit any rule with an idle timeout.
+    may_refresh_all: bool,
+    /// A port that they must not come in by.
+    not_from: Option<PortNo>,
 }
 
 impl<'a> Finder<'a> {
+    /// Why no packet of ours may hit a rule at all, if that is so.
+    fn untouchable(&self, rule: &Rule) -> Option<NoProbe> {
+        let is_free = self.query.may_refresh.as_ref().is_some_and(|free| free.same_entry(rule));
+        NoProbe::unmodelled(rule).or((rule.idle_timeout != 0 && !is_free).then_some(NoProbe::IdleTimeout))
+    }
+
+    /// Whether a packet of ours may hit a rule, given how the search for its probe ended.
+    fn may_hit(&self, rule: &Rule, probe: &Result<Header, NoProbe>) -> bool {
+        self.untouchable(rule).is_none()
+            && !matches!(probe, Err(NoProbe::Shadowed(_) | NoProbe::NeverReached | NoProbe::NoPort))
+    }
+
+    /// Fills in what a plan lacks with packets that pass other rules with idle timeouts.
+    fn add_through_idle_rules(
+        self,
+        rule: &'a Arc<Rule>,
+        plan: &mut Plan,
+        dependencies: &mut DependenciesBuilder,
+    ) {
+        let context = SearchContext { budget: QUERY_BUDGET, ..self.context };
+        let (finder, goal) =
+            (Finder { context, may_refresh_all: true, ..self }, Goal::hitting(PRESENT, rule));
+        if plan.probe == Err(NoProbe::IdleTimeout) {
+            match { finder }.find(Purpose::Prove(self.surroundings), &goal, dependencies) {
+                Ok(found) => plan.probe = Ok(found.header),
+                Err(NoProbe::OutOfBudget) => {}
+                Err(why) => plan.probe = Err(why),
+            }
+        }
+        if plan.probe.is_err() && plan.counter.is_none() && rule.instructions.goto.is_some() {
+            let found = { finder }.find(Purpose::Count(self.surroundings), &goal, dependencies);
+            plan.counter = found.ok().map(|found| found.header);
+        }
+    }
+
+    /// A probe may show that a rule is there and not what it does, as one from a link does for an output to that link.
+    /// If a plan has only such a probe, this adds one that is seen to get past the rule.
+    fn show_output(self, rule: &'a Arc<Rule>, plan: &mut Plan, dependencies: &mut DependenciesBuilder) {
+        let Some((first, cut)) = plan.probe.as_ref().ok().or(plan.counter.as_ref()).zip(cut_short(rule))
+        else {
+            return;
+        };
+        let (cut, goal, purpose) = ([cut], Goal::hitting(PRESENT, rule), Purpose::Prove(self.surroundings));
+        let stuck = self.against(&cut);
+        if stuck.proof(first) == Some(Proof::Arrival)
+            || stuck.contained(purpose, &goal).is_none_or(|narrow| narrow.within != goal.within)
+        {
+            return;
+        }
+        let (found, passes_idle_rules) = match { stuck }.find(purpose, &goal, dependencies) {
+            Err(NoProbe::IdleTimeout) => {
+                (Finder { may_refresh_all: true, ..stuck }.find(purpose, &goal, dependencies), true)
+            }
+            found => (found, false),
+        };
+        let Ok(Found { header, .. }) = found else { return };
+        let [Ok(with), without] = self.views(&header) else { return };
+        if !self.surroundings.permits(&header, &with, without.as_ref().ok()) {
+            return;
+        }
+        let is_better = self.proof(&header).is_some()
+            && plan.probe.as_ref().ok().and_then(|own| self.proof(own)) != Some(Proof::Arrival);
+        if is_better {
+            plan.counter = std::mem::replace(&mut plan.probe, Ok(header)).ok().or(plan.counter.take());
+        } else if !passes_idle_rules || plan.counter.is_none() {
+            plan.counter = Some(header);
+        }
+    }
+
     fn answer(mut self) -> Result<Header, NoProbe> {
         let context = self.context;
         let mut why = None;
@@ -182,17 +279,18 @@ impl<'a> Finder<'a> {
     /// A rule's plan, less its order probes. The alternative must be the ruleset without the rule.
     fn probe_or_counter(self, rule: &'a Arc<Rule>, dependencies: &mut DependenciesBuilder) -> Plan {
         let goal = Goal::hitting(PRESENT, rule);
-        let probe = match untouchable(rule).or_else(|| self.context.ruled_out_locally(rule, &rule.matches)) {
-            Some(why) => Err(why),
-            None => { self }
-                .find(Purpose::Prove(self.surroundings), &goal, dependencies)
-                .map(|found| found.header),
-        };
+        let probe =
+            match self.untouchable(rule).or_else(|| self.context.ruled_out_locally(rule, &rule.matches)) {
+                Some(why) => Err(why),
+                None => { self }
+                    .find(Purpose::Prove(self.surroundings), &goal, dependencies)
+                    .map(|found| found.header),
+            };
         let mut counter = None;
         match &probe {
             Ok(_) => dependencies.own_table = dependencies.own_table.max(OwnTableDependency::Opening),
             Err(NoProbe::Shadowed(above)) => dependencies.covered_by(above),
-            Err(_) if may_be_hit(rule, &probe) => {
+            Err(_) if self.may_hit(rule, &probe) => {
                 dependencies.own_table = OwnTableDependency::Anything;
                 let found = self.against(self.context.alternative).find(
                     Purpose::Count(self.surroundings),
@@ -217,7 +315,7 @@ impl<'a> Finder<'a> {
         let order_probe = |lower: &Arc<Rule>| {
             let swapped = swap(rule, lower);
             let mut finder = self.against(&swapped);
-            if probe.is_some_and(|probe| finder.is_shown_by(probe)) {
+            if probe.is_some_and(|probe| finder.proof(probe).is_some()) {
                 return None;
             }
             let found = finder
@@ -234,17 +332,20 @@ impl<'a> Finder<'a> {
         Finder { context: SearchContext { alternative, budget: EXTRA_BUDGET, ..self.context }, ..*self }
     }
 
-    /// Whether this probe would already show the alternative.
-    fn is_shown_by(&self, probe: &Header) -> bool {
-        let views =
-            self.context.sides().map(|side| self.surroundings.view(probe.in_port(), &run(&side, probe)));
-        matches!(&views, [Ok(expected), Ok(alternative)] if expected.proof_against(alternative).is_some())
+    fn views(&self, probe: &Header) -> [Result<View, Unmodelled>; 2] {
+        self.context.sides().map(|side| self.surroundings.view(probe.in_port(), &run(&side, probe)))
+    }
+
+    /// How this probe would show the alternative, if it would.
+    fn proof(&self, probe: &Header) -> Option<Proof> {
+        let [Ok(expected), Ok(alternative)] = self.views(probe) else { return None };
+        expected.proof_against(&alternative)
     }
 
     /// The ports by which a probe can enter in one way, those that are up first.
     fn ports(&self, entry: Entry, within: &Match) -> Vec<Match> {
         let ports = |live| self.surroundings.ports.iter().filter(move |(_, port)| port.live == live);
-        let usable = ports(true).chain(ports(false));
+        let usable = ports(true).chain(ports(false)).filter(|(number, _)| Some(**number) != self.not_from);
         let usable =
             usable.filter(|(number, port)| number.is_physical() && port.inject == (entry == Entry::Wire));
         let sets = usable.map(|(number, _)| Match::any().with(Field::InPort, number.0));
@@ -296,6 +397,7 @@ impl<'a> Finder<'a> {
                 &mut searched,
             );
             search.may_refresh = self.query.may_refresh.as_deref();
+            search.may_refresh_all = self.may_refresh_all;
             search.region.avoid = &self.query.avoid;
             search.region.choices = &choices;
             search.region.over_link = entry == Entry::Wire;
@@ -458,6 +560,33 @@ mod tests {
         let engine = engine(&[DROPS]);
         let older = rule(&DROPS.replace("drop", "output:2"));
         assert_eq!(engine.counter_probe(&older), Some(engine.counter_probe(&rule(DROPS)).unwrap()));
+    }
+
+    #[test]
+    fn idle_rules_are_planned_for_and_passed_only_where_that_is_allowed() {
+        let (before, idle) = ("ip,actions=goto_table:1", "table=1,idle_timeout=5,ip,actions=output:2");
+        for text in [before, idle] {
+            assert_eq!(engine(&[before, idle]).plan(&rule(text)).probe, Err(NoProbe::IdleTimeout));
+            let mut engine = engine(&[before, idle]).passing_idle_rules();
+            let probe = engine.plan(&rule(text)).probe.unwrap();
+            assert_eq!(trace(engine.rules(), &probe).path, [rule(before), rule(idle)]);
+        }
+    }
+
+    #[test]
+    fn a_tracer_leaves_by_the_port_and_borrows_a_source_only_from_its_own_rule() {
+        let (plain, pinned) =
+            ("dl_dst=00:00:00:00:00:01,actions=output:9", "dl_src=00:00:00:00:00:02,actions=output:9");
+        for text in [plain, pinned] {
+            let mut engine = engine(&[text]);
+            let mut surroundings = engine.surroundings.clone();
+            surroundings.ports.insert(PortNo(9), Port { live: true, ..Port::default() });
+            surroundings.tags.push(Match::any().with(Field::EthType, 0xf0c1u16));
+            engine.set_surroundings(surroundings);
+            let tracer = engine.tracer(&rule(text), Some(PortNo(9))).unwrap();
+            assert_eq!(trace(engine.rules(), &tracer).outcome.len(), 1);
+            assert_eq!(engine.surroundings.borrows_source(&tracer), text == pinned);
+        }
     }
 
     #[test]

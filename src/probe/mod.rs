@@ -34,6 +34,7 @@ mod solver;
 mod surroundings;
 mod upkeep;
 
+pub(crate) use context::cut_short;
 pub use context::swap;
 pub use live::{Engine, Plan, Query};
 pub use offline::{Analysis, Relation, Verdict};

@@ -85,6 +85,8 @@ pub(super) struct Search<'a, 'v> {
     pub region: Region<'a>,
     /// The one rule with an idle timeout that a live probe may hit.
     pub may_refresh: Option<&'a Rule>,
+    /// Whether it may hit any such rule.
+    pub may_refresh_all: bool,
     pub found: Option<Found>,
     /// The most telling reason for which a packet was turned down.
     pub failure: Option<Failure>,
@@ -126,6 +128,7 @@ impl<'a, 'v> Search<'a, 'v> {
             granted: region.budget.0,
             region,
             may_refresh: None,
+            may_refresh_all: false,
             found: None,
             failure: None,
             reached: false,
@@ -302,7 +305,7 @@ impl<'a, 'v> Search<'a, 'v> {
     fn admits(&mut self, side: usize, hit: Hit<'a>) -> bool {
         let Some(rule) = hit.filter(|_| self.purpose.surroundings().is_some()) else { return true };
         let refreshes = rule.idle_timeout != 0 && self.may_refresh.is_none_or(|free| !free.same_entry(rule));
-        if side == PRESENT && refreshes {
+        if side == PRESENT && refreshes && !self.may_refresh_all {
             return self.fail(Failure::IdleTimeout);
         }
         !self.region.avoid.iter().any(|avoided| avoided.same_entry(rule)) || self.fail(Failure::Avoided)

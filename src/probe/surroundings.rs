@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{Field, Header, Match, PortNo, ethertype, ip_proto};
+use crate::model::{Field, Header, Match, PortNo, Rule, ethertype, ip_proto};
 use crate::pipeline::{Effect, Unmodelled, forms};
 
 /// The most forms that select groups may give one probe's outcome.
@@ -190,6 +190,18 @@ impl Surroundings {
             Leak::Always => true,
         };
         allowed && (!expected.leaks && !on_fault || is_inert(probe) && !self.borrows_source(probe))
+    }
+
+    /// The same place for a *tracer*: a probe that follows a rule's real traffic to wherever that goes, edge ports
+    /// included. If the rule names a source address, the tracer may have it. Frames from that address are taking this
+    /// way already, so it teaches a bridge nothing.
+    pub(crate) fn for_tracer(&self, rule: &Rule) -> Surroundings {
+        let mut lenient = Surroundings { leak: Leak::Always, ..self.clone() };
+        if let Some(source) = rule.matches.exact(Field::EthSrc) {
+            let source = Match::any().with(Field::EthSrc, source);
+            lenient.tags.extend(self.tags.iter().filter_map(|tag| tag.intersect(&source)));
+        }
+        lenient
     }
 
     /// The source addresses from which a bridge learns nothing about a real station.

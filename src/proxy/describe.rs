@@ -22,6 +22,7 @@ pub fn unconfirmed(subject: &Subject, version: &Version, others: usize) -> Strin
     let name = match subject {
         Subject::Rule(rule) => format!("the rule {}", entry(rule)),
         Subject::Group(id) => format!("group {id}"),
+        Subject::Meter(id) => format!("meter {id}"),
     };
     let more = match others {
         0 => String::new(),

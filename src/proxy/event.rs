@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::ids::{ChannelId, End};
-use crate::model::{Dpid, GroupId, PortNo, Rule, Xid};
+use crate::model::{Dpid, GroupId, MeterId, PortNo, Rule, Xid};
 use crate::probe::Entry;
 
 /// What was seen of a rule, weakest first.
@@ -72,8 +72,9 @@ pub struct Fault {
     pub rule: Arc<Rule>,
     /// For `priority`, the rule that it has changed places with.
     pub other: Option<Arc<Rule>>,
-    /// For `action`, where what changed is a group that the rule uses.
+    /// Where the cause is a group or a meter that the switch has lost or changed. `rule` is then one that uses it.
     pub group: Option<GroupId>,
+    pub meter: Option<MeterId>,
     pub evidence: Evidence,
     /// What should have been seen and what was, each as a phrase for people.
     pub expected: String,

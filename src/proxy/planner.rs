@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::drift::{Compared, Comparison};
 use super::ids::{QueryId, VerifierId};
 use super::subject::{Packed, Subject, Version};
-use crate::model::{Dpid, Rule};
+use crate::model::{Dpid, PortNo, Rule};
 use crate::probe::{Engine, NoProbe, Query, Surroundings};
 
 /// How much is done in one turn, so that a query never waits long behind other work.
@@ -31,6 +31,12 @@ pub(super) enum Task {
         id: QueryId,
         query: Query,
         or_count: Option<Arc<Rule>>,
+    },
+    /// It is answered like a query, with a tracer for the rule.
+    Trace {
+        id: QueryId,
+        rule: Arc<Rule>,
+        exit: Option<PortNo>,
     },
 }
 
@@ -118,7 +124,7 @@ impl Planner {
             Work::Engine(task) => task,
         };
         let new = || Desk {
-            engine: Engine::live(Surroundings::default()),
+            engine: Engine::live(Surroundings::default()).passing_idle_rules(),
             tasks: VecDeque::new(),
             planning: false,
         };
@@ -190,6 +196,10 @@ impl Desk {
                 let counter =
                     or_count.filter(|_| probe.is_none()).and_then(|rule| self.engine.counter_probe(&rule));
                 News::Answer { id, probe, counter: counter.as_ref().map(Packed::new) }
+            }
+            Task::Trace { id, rule, exit } => {
+                let probe = self.engine.tracer(&rule, exit).as_ref().map(Packed::new);
+                News::Answer { id, probe, counter: None }
             }
         })
     }

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use crate::model::{Change, Group, GroupId, Header, Rule, RuleKey, Ruleset, WORDS};
+use crate::model::{Change, Group, GroupId, Header, MeterId, Rule, RuleKey, Ruleset, WORDS};
 
-/// A table entry or a group, whatever its present content. Groups sort first, since rules need them.
+/// A table entry, a group or a meter, whatever its present content. Rules sort last, since they need the others.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Subject {
+    /// This only names a fault. A meter has no versions here, since no probe's way depends on it.
+    Meter(MeterId),
     Group(GroupId),
     Rule(RuleKey),
 }
@@ -41,7 +43,7 @@ impl Subject {
         Subject::Rule(RuleKey::of(rule))
     }
 
-    /// What a change is about, with its versions before and after. Meters have no subject.
+    /// What a change is about, with its versions before and after. A meter's change has none.
     pub fn split(change: &Change) -> Option<(Subject, Version, Version)> {
         match change {
             Change::Rule { before, after } => {
@@ -64,6 +66,7 @@ impl Subject {
     pub fn change(&self, before: &Version, after: &Version) -> Change {
         match self {
             Subject::Rule(_) => Change::Rule { before: before.rule().cloned(), after: after.rule().cloned() },
+            Subject::Meter(_) => Change::Meter { before: None, after: None },
             Subject::Group(_) => {
                 Change::Group { before: before.group().cloned(), after: after.group().cloned() }
             }
@@ -74,6 +77,7 @@ impl Subject {
         match self {
             Subject::Rule(key) => rules.get(key).cloned().map_or(Version::Absent, Version::Rule),
             Subject::Group(id) => rules.group(*id).cloned().map_or(Version::Absent, Version::Group),
+            Subject::Meter(_) => Version::Absent,
         }
     }
 

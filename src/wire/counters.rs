@@ -1,9 +1,9 @@
-//! Changing the counters in a message where they lie.
+//! Reading the counters in a message, and changing them where they lie.
 //!
 //! Each function goes through the entries of one part of a reply, as far as they are well formed, and has its
 //! caller change their counters.
 
-use super::{HEADER_LEN, MULTIPART_LEN};
+use super::{HEADER_LEN, MULTIPART_LEN, Request, multipart_type};
 use crate::model::{GroupId, PortNo, TableId};
 
 /// A counter that the switch does not keep is `u64::MAX`.
@@ -64,12 +64,42 @@ pub fn tables(reply: &mut [u8], mut shown: impl FnMut(TableId, (u64, u64)) -> (u
     }
 }
 
+/// One port's entry in a statistics reply: its length, and where it has what was received and what was sent.
+const PORT_LEN: usize = 112;
+const PORT_PLACES: [[usize; 2]; 2] = [[8, 24], [16, 32]];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct PortCounts {
+    pub port: PortNo,
+    pub received: Count,
+    pub sent: Count,
+    /// The packets that it was to send and has dropped, as far as the switch counts those.
+    pub unsent: u64,
+}
+
+pub(crate) fn port_request() -> Request {
+    let body = [PortNo::ANY.0.to_be_bytes(), [0; 4]].concat();
+    Request::Other { kind: multipart_type::PORT, more: false, body }
+}
+
+/// The entries in the body of a reply to [`port_request`].
+pub(crate) fn read_ports(body: &[u8]) -> Vec<PortCounts> {
+    const TX_DROPPED: usize = 48;
+    const TX_ERRORS: usize = 64;
+    let port = |entry: &[u8]| {
+        let [received, sent] = PORT_PLACES.map(|at| read(entry, at));
+        let kept = [TX_DROPPED, TX_ERRORS].map(|at| number::<8>(entry, at)).into_iter();
+        let unsent = kept.filter(|&count| count != u64::MAX).fold(0, u64::saturating_add);
+        PortCounts { port: PortNo(number::<4>(entry, 0) as u32), received, sent, unsent }
+    };
+    body.chunks_exact(PORT_LEN).map(port).collect()
+}
+
 /// `shown` is given what each port has received, and what it has sent.
 pub fn ports(reply: &mut [u8], mut shown: impl FnMut(PortNo, [Count; 2]) -> [Count; 2]) {
-    const PLACES: [[usize; 2]; 2] = [[8, 24], [16, 32]];
-    for entry in body(reply).chunks_exact_mut(112) {
-        let counts = shown(PortNo(number::<4>(entry, 0) as u32), PLACES.map(|at| read(entry, at)));
-        PLACES.into_iter().zip(counts).for_each(|(at, count)| write(entry, at, count));
+    for entry in body(reply).chunks_exact_mut(PORT_LEN) {
+        let counts = shown(PortNo(number::<4>(entry, 0) as u32), PORT_PLACES.map(|at| read(entry, at)));
+        PORT_PLACES.into_iter().zip(counts).for_each(|(at, count)| write(entry, at, count));
     }
 }
 
@@ -104,7 +134,7 @@ mod tests {
             aggregate(&mut reply, 1, |count| count);
             tables(&mut reply, |_, counts| counts);
             ports(&mut reply, |_, counts| counts);
-            assert_eq!(reply.len(), len);
+            assert_eq!((reply.len(), read_ports(&reply).len()), (len, len / PORT_LEN));
         }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use flowproof::daemon::{Address, LogFormat, Notice, write_log};
-use flowproof::model::{Dpid, GroupId, PortNo, Xid};
+use flowproof::model::{Dpid, GroupId, MeterId, PortNo, Xid};
 use flowproof::proxy::{Drift, End, Event, Evidence, Fault, FaultKind};
 use serde_json::Value;
 
@@ -25,6 +25,7 @@ fn samples() -> Vec<Notice> {
         rule: Arc::new(route(1)),
         other: Some(Arc::new(route(2))),
         group: Some(GroupId(1)),
+        meter: Some(MeterId(1)),
         evidence: Evidence::Wire,
         expected: text(),
         seen: text(),

@@ -134,6 +134,8 @@ pub struct Fault {
     pub seen: String,
     pub other: Option<String>,
     pub group: Option<u32>,
+    #[serde(default)]
+    pub meter: Option<u32>,
     pub age: f64,
 }
 
@@ -202,6 +204,7 @@ impl Switch {
             seen: fault.seen.clone(),
             other: fault.other.as_deref().map(rule_text),
             group: fault.group.map(|group| group.0),
+            meter: fault.meter.map(|meter| meter.0),
             age: seconds(now.saturating_sub(fault.since)),
         };
         let drift = |drift: &proxy::Drift| Drift {

@@ -111,6 +111,16 @@ impl Ledger {
         }
     }
 
+    /// Notes that a counter has counted all of our packets that it ever will. Any others then stop hiding real ones.
+    pub fn write_off(&mut self, account: &Account) {
+        let tally = match account {
+            Account::Rule(rule) => self.rules.get_mut(rule),
+            Account::Sent(port) => self.ports.get_mut(port).map(|[_, sent]| sent),
+            _ => None,
+        };
+        tally.into_iter().for_each(Tally::settle);
+    }
+
     /// A rule has been removed, or its counters start again.
     pub fn close_rule(&mut self, rule: &RuleKey, now: Time) {
         let is_reported = rule.flags & flow_flags::SEND_FLOW_REM != 0;
@@ -146,12 +156,24 @@ impl Ledger {
         self.groups.retain(|&id, _| has_group(id));
     }
 
-    /// Takes a reading from one of our own read-backs. Each that finds none of ours on its way makes what is shown exact.
-    pub fn observe_rule(&mut self, rule: &RuleKey, read: Count, now: Time) {
+    /// Takes a reading from one of our own read-backs, and returns how many of its packets are surely real. Each that
+    /// finds none of ours on its way makes that exact.
+    pub fn observe_rule(&mut self, rule: &RuleKey, read: Count, now: Time) -> u64 {
         let period = self.period(now);
-        if let Some(tally) = self.rules.get_mut(rule) {
+        self.rules.get_mut(rule).map_or(read.packets, |tally| {
             tally.observe(read, period);
-        }
+            tally.real()
+        })
+    }
+
+    /// The same for what a port has received and sent.
+    pub fn observe_port(&mut self, port: PortNo, read: [Count; 2], now: Time) -> [u64; 2] {
+        let period = self.period(now);
+        let Some(tallies) = self.ports.get_mut(&port) else { return read.map(|count| count.packets) };
+        [0, 1].map(|way| {
+            tallies[way].observe(read[way], period);
+            tallies[way].real()
+        })
     }
 
     /// What the controller is to see of a rule's counters. `was_deleted` says that a rule which has since been added

@@ -46,6 +46,11 @@ impl Tally {
         (u64::from(self.recent[0]) + u64::from(self.recent[1])).min(self.ours.packets)
     }
 
+    /// The real packets, as of the last reading.
+    pub fn real(&self) -> u64 {
+        self.shown.packets
+    }
+
     /// Notes that the switch has counted all of our packets that it ever will.
     pub fn settle(&mut self) {
         self.recent = [0; 2];

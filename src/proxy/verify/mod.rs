@@ -5,16 +5,17 @@
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | `confirm`, `monitor`, `faults`, `room`, `drift`, `concerns` | Confirming changes. Probing every rule in turn. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. Dead ports, refusals and ties. They never call each other. |
+//! | `confirm`, `monitor`, `audit`, `faults`, `room`, `drift`, `concerns` | Confirming changes. Probing every rule in turn. Following traffic through the counters. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. Dead ports, refusals and ties. They never call each other. |
 //! | `lessons`, `briefing` | What listings and errors show of the switch. What the planner is told. |
 //! | `prober`, `readback`, `plans` | Measuring probes. Reading the tables. Each rule's probes. |
 //! | `uncached` | A probe like another, that a flow cache cannot take for it. |
 //! | `predict` | Whether a probe is safe to send now, and what it would prove. |
 //! | `outbox`, `notice`, `finding` | What parts may do to the world, and tell each other. |
-//! | `route`, `env` | The counters that a probe raises. What parts may read of the world. |
+//! | `route`, `grade`, `env` | The counters that a probe raises. The evidence that it earns. What parts may read of the world. |
 //! | `expected` | The shadow, with its open faults, pending changes and evidence. |
 //! | `timing`, `effort` | Every timeout and threshold. How much is done in one turn. |
 
+mod audit;
 mod briefing;
 mod concerns;
 mod confirm;
@@ -26,6 +27,7 @@ mod faults;
 mod finding;
 #[cfg(test)]
 mod fixture;
+mod grade;
 mod lessons;
 mod monitor;
 mod notice;
@@ -58,18 +60,19 @@ use super::time::{Time, earliest};
 use super::topology::{self, Arrival, Revision};
 use crate::model::{Change, FlowMod, MeterId, Rule, Ruleset, Xid};
 use crate::wire::{ErrorMsg, FlowRemoved, Frame, Message, PortDesc, PortReason, RemovedReason};
+use audit::Audit;
 use briefing::Briefing;
 use concerns::Concerns;
 use confirm::{Answer, Confirmer, postpone};
 use drift::DriftWatch;
-use expected::{Changed, Expected, Fact, Shadowed};
+use expected::{Changed, Expected, Fact, Lifetimes, Shadowed};
 use faults::Faults;
 use lessons::BufferTrial;
 use monitor::Monitor;
 use notice::Notice;
 use predict::Aim;
 use prober::{Measured, Prober};
-use readback::{Listing, Purpose, Read, Reader, compare};
+use readback::{Causes, Listing, Purpose, Read, Reader, compare};
 use room::Room;
 
 /// Past this many bytes in all switches' backlogs, requests are shadowed as they come, which slows their sender down.
@@ -82,8 +85,10 @@ pub struct Verifier {
     expected: Expected,
     prober: Prober,
     reader: Reader,
+    causes: Causes,
     confirmer: Confirmer,
     monitor: Monitor,
+    audit: Audit,
     faults: Faults,
     drift: DriftWatch,
     concerns: Concerns,
@@ -105,8 +110,10 @@ impl Verifier {
             expected: Expected::default(),
             prober: Prober::default(),
             reader: Reader::new(id.stagger(), failed_reads),
+            causes: Causes::default(),
             confirmer: Confirmer::default(),
             monitor: Monitor::default(),
+            audit: Audit::default(),
             faults: Faults::default(),
             drift: DriftWatch::new(reference, now),
             concerns: Concerns::default(),
@@ -142,9 +149,10 @@ impl Verifier {
             unverified: (!expected.is_loaded()).then(|| "its tables are being read".into()),
             rules: expected.records().len(),
             evidence: expected.records().counts(),
+            delivered: expected.records().delivered(),
             faults: self.faults.list(),
             drift: self.drift.drift().cloned(),
-            concerns: self.concerns.list(),
+            concerns: self.concerns.list().into_iter().chain(self.audit.concerns()).collect(),
             unconfirmed: expected.pending().len() + expected.backlog().len(),
             sweep_age: self.monitor.plans().age(now),
             probe_rate: self.prober.pace().rate(),
@@ -335,6 +343,7 @@ impl Verifier {
 
     pub fn port_status(&mut self, reason: PortReason, port: PortDesc) {
         self.concerns.note_port(reason, &port);
+        self.audit.note_port_change(port.number);
         self.reader.note_port(reason, port);
     }
 
@@ -381,7 +390,10 @@ impl Verifier {
                 let answer = Answer { query: id, probe, counter_probe: counter };
                 self.confirmer.take_answer(answer, &mut self.expected, &mut self.prober, env, out);
             }
-            News::Answer { id, probe, .. } => self.faults.take_answer(id, probe.as_ref()),
+            News::Answer { id, probe, .. } => {
+                self.faults.take_answer(id, probe.as_ref());
+                self.audit.take_answer(id, probe.as_ref());
+            }
             News::Plans(plans) => {
                 plans.into_iter().for_each(|plan| self.monitor.take_plan(plan, &mut self.expected))
             }
@@ -428,9 +440,21 @@ impl Verifier {
         } else if self.expected.is_in_sync() {
             next = earliest([next, self.confirmer.tend_sentinel(&self.expected, &mut self.prober, env, out)]);
         }
+        next = earliest([next, self.audit.tend(&mut self.reader, env.now, out)]);
+        self.lapse_evidence(env);
         self.briefing.send(self.id, &mut self.expected, env, out);
         next = earliest([next, self.reader.tend(&mut self.expected, env, out)]);
         earliest([next, self.concerns.tend(&mut self.expected, env, out)])
+    }
+
+    /// Lowers the evidence that is no longer being renewed. Read-backs and their deadlines bring enough turns for this.
+    fn lapse_evidence(&mut self, env: &Env<'_>) {
+        if self.expected.records().is_lapse_due(env.now) {
+            let (all_read_since, reading) = self.reader.round(&self.expected, env);
+            let probing = self.monitor.plans().round(self.prober.pace().rate());
+            let (packets, readback) = (timing::lifetime(probing.max(reading)), timing::lifetime(reading));
+            self.expected.records_mut().lapse(Lifetimes { packets, readback, all_read_since }, env.now);
+        }
     }
 
     fn tend_room(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
@@ -528,6 +552,7 @@ impl Verifier {
 
         self.monitor.set_read_near(self.reader.is_near(env));
         let urgent = self.prober.send_urgent(&self.expected, env, out);
+        self.monitor.hold_sweeps(self.audit.wants_quiet_until(env.now));
         let routine = match urgent {
             Some(more) if more <= env.now => None,
             // Until the sentinel has first passed, the data plane may be behind with changes from before we connected.
@@ -590,6 +615,8 @@ impl Verifier {
                 _ = self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out)
             }
             Notice::FaultCleared(subject) => self.confirmer.forget_failure(&subject),
+            Notice::Losing(finding) => self.faults.raise_audited(*finding, &mut self.expected, env, out),
+            Notice::Delivering(subject) => self.faults.clear_audited(&subject, &mut self.expected, out),
             Notice::Refused(seq) => self.confirmer.cancel_ack(seq),
         }
     }
@@ -603,6 +630,7 @@ impl Verifier {
             Aim::Present(_) | Aim::Above(..) | Aim::Count(_) => {
                 self.monitor.take_measured(measured, self.faults.suspects(), expected, prober, env, out)
             }
+            Aim::Weigh(_) | Aim::Trace(_) => self.audit.take_measured(&measured, env),
             Aim::Diagnose | Aim::Mended(_) => self.faults.take_measured(measured, expected, prober, env, out),
         }
     }
@@ -618,6 +646,7 @@ impl Verifier {
                 let joins = !self.expected.is_loaded() && !env.settings.observe_only;
                 let room = joins.then(|| self.room.join(env, out));
                 self.concerns.note_ports(listing.ports.as_deref());
+                self.audit.note_ports(listing.ports.as_deref());
                 lessons::tell_links(&mut listing, room, out);
                 if listing.purpose == Purpose::Resync {
                     return self.reader.begin_resync(*listing, &self.expected, env.now);
@@ -650,10 +679,11 @@ impl Verifier {
         } else if listing.purpose.lists_everything() && !env.settings.observe_only {
             self.room.take_listing(&listing, &self.expected, env, out);
         }
-        let (facts, differences) = compare::explain(&listing, &self.expected, env.now);
+        let (facts, mut differences) = compare::explain(&listing, &self.expected, env.now);
         self.accept(facts, env, out);
         differences.missing.iter().for_each(|rule| self.expected.records_mut().note_unlisted(rule));
-        let findings = compare::findings(differences, &listing, &self.expected);
+        let mut findings = self.causes.findings(&mut differences.missing, &listing, &self.expected);
+        findings.extend(compare::findings(differences));
         if let Some(again) =
             self.faults.judge_listing(findings, &listing, self.monitor.plans(), &mut self.expected, env, out)
         {
@@ -662,6 +692,18 @@ impl Verifier {
         let probes_get_in = self.confirmer.sentinel_has_worked()
             && self.prober.pace().loss() <= timing::MOST_LOSS_FOR_COUNTERS;
         self.faults.judge_counters(&listing, probes_get_in, &mut self.expected, env, out);
+        if listing.purpose.lists_everything() {
+            let Verifier { expected, prober, reader, monitor, faults, .. } = self;
+            let parts = audit::Parts {
+                plans: monitor.plans(),
+                suspects: faults.suspects(),
+                expected,
+                prober,
+                reader,
+            };
+            self.audit.take_listing(&listing, parts, env, out);
+            self.monitor.take_listing(&listing, self.audit.counter_lag(env), &mut self.expected, env);
+        }
     }
 
     /// A pending change has ended, whether or not it was confirmed.
@@ -737,6 +779,9 @@ impl Verifier {
     /// Tells every part of a change to the shadow. Returns whether it has to be confirmed.
     fn follow(&mut self, changed: Changed, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
         changed.transition.iter().for_each(|transition| self.reader.unsettle(&transition.subject));
+        if let Change::Meter { before, after } = &changed.change {
+            after.iter().chain(before).for_each(|meter| self.reader.unsettle(&Subject::Meter(meter.id)));
+        }
         self.spread(changed, env, out)
     }
 

@@ -1,11 +1,12 @@
-//! What the confirmer, the monitor, the faults and the room have to tell each other. They never call each other: each leaves
-//! a [`Notice`] in the outbox, and the verifier routes it.
+//! What the confirmer, the monitor, the audit, the faults and the room have to tell each other. They never call each
+//! other: each leaves a [`Notice`] in the outbox, and the verifier routes it.
 
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
 use super::expected::Transition;
+use super::finding::Finding;
 use crate::model::{Change, Rule, RuleKey};
 use crate::proxy::ids::Seq;
 use crate::proxy::subject::{Packed, Subject, Version};
@@ -22,6 +23,9 @@ pub enum Notice {
     /// The switch lists an entry rightly again. Its data plane may be behind, so this is to be confirmed.
     Restored(Transition),
     FaultCleared(Subject),
+    /// The counters show that a rule loses its packets, or that it no longer does.
+    Losing(Box<Finding>),
+    Delivering(Subject),
     /// The controller has been sent an error about this request.
     Refused(Seq),
 }
@@ -51,6 +55,10 @@ impl Symptom {
 pub struct Suspects(FxHashMap<RuleKey, usize>);
 
 impl Suspects {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub fn contains(&self, rule: &RuleKey) -> bool {
         !self.0.is_empty() && self.0.contains_key(rule)
     }

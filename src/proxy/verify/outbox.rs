@@ -160,6 +160,15 @@ impl<'a> Outbox<'a> {
         }
     }
 
+    /// Notes that some probes have surely failed, so that this switch's counters on their route may never show them.
+    pub(super) fn write_off(&mut self, route: &Route) {
+        let own = self.dpid;
+        route
+            .charges()
+            .filter(|&(dpid, ..)| dpid == own)
+            .for_each(|(_, account, _)| self.ledger().write_off(account));
+    }
+
     /// The place of a change of our own among the requests.
     pub(super) fn next_seq(&mut self) -> Seq {
         self.serials.seq()
@@ -220,6 +229,13 @@ impl<'a> Outbox<'a> {
     pub(super) fn ask(&mut self, query: Query, or_count: Option<Arc<Rule>>) -> QueryId {
         let id = self.serials.query();
         self.queries.push(Task::Answer { id, query, or_count });
+        id
+    }
+
+    /// Asks the planner for a tracer for a rule, which can leave by `exit`.
+    pub(super) fn ask_for_tracer(&mut self, rule: Arc<Rule>, exit: Option<PortNo>) -> QueryId {
+        let id = self.serials.query();
+        self.queries.push(Task::Trace { id, rule, exit });
         id
     }
 

@@ -2,11 +2,13 @@
 //!
 //! The main sweep has each rule's own probe. It goes from the last table and the lowest priority upwards, so that a
 //! rule is probed after those that its probe relies on. The side sweep has the probes that check priorities and
-//! make counters rise.
+//! make counters rise. A rule with an idle timeout is in neither, since it may be probed only just after traffic.
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
 
 use super::timing::SIDE_SWEEP;
 use crate::model::{Rule, RuleKey};
@@ -84,15 +86,54 @@ pub struct Plans {
     side: Cursor<Box<[(Shows, Packed)]>>,
     /// How many of the next rule's side probes have been sent.
     side_sent: usize,
+    /// The best probe of each rule with an idle timeout.
+    idle: FxHashMap<RuleKey, (Shows, Packed)>,
 }
 
 impl Plans {
     /// A rule's own probe.
     pub fn probe(&self, rule: &Arc<Rule>) -> Option<&Packed> {
-        self.main.probes.get(&RuleKey::of(rule))
+        let key = RuleKey::of(rule);
+        let idle = || self.idle(&key).filter(|(shows, _)| *shows == Shows::Presence).map(|(_, probe)| probe);
+        self.main.probes.get(&key).or_else(idle)
     }
 
-    /// How many rules have one.
+    /// The packets that hit a rule, whatever else they show.
+    pub fn hitting(&self, rule: &Arc<Rule>) -> impl Iterator<Item = &Packed> {
+        let key = RuleKey::of(rule);
+        let others = self.side.probes.get(&key).into_iter().flatten().chain(self.idle(&key));
+        let others = others.filter(|(shows, _)| !matches!(shows, Shows::RankAbove(_)));
+        self.main.probes.get(&key).into_iter().chain(others.map(|(_, probe)| probe))
+    }
+
+    /// The own probes of up to this many rules on each side of one, the farthest first.
+    pub fn near(&self, rule: &Arc<Rule>, each_side: usize) -> Vec<&Packed> {
+        let (key, probes) = (RuleKey::of(rule), &self.main.probes);
+        let before = probes.range(..&key).rev().take(each_side).enumerate();
+        let after = probes.range((Bound::Excluded(&key), Bound::Unbounded)).take(each_side).enumerate();
+        let mut near: Vec<_> = before.chain(after).collect();
+        near.sort_by_key(|&(distance, _)| std::cmp::Reverse(distance));
+        near.into_iter().map(|(_, (_, probe))| probe).collect()
+    }
+
+    /// The probes of the rules with idle timeouts, in no order.
+    pub fn all_idle(&self) -> impl Iterator<Item = &Packed> {
+        self.idle.values().map(|(_, probe)| probe)
+    }
+
+    pub fn idle(&self, key: &RuleKey) -> Option<&(Shows, Packed)> {
+        self.idle.get(key)
+    }
+
+    /// How long the slower sweep took last time, or would take at this many probes a second.
+    pub fn round(&self, rate: f64) -> Time {
+        let took = |[last, before]: [Option<Time>; 2]| Some(last? - before?);
+        let probes = self.main.probes.len() + self.side.probes.len();
+        let reckoned = Time::from_secs_f64(probes as f64 / rate.max(1.0));
+        reckoned.max(took(self.main.began).max(took(self.side.began)).unwrap_or_default())
+    }
+
+    /// How many rules the main sweep has.
     pub fn len(&self) -> usize {
         self.main.probes.len()
     }
@@ -104,6 +145,13 @@ impl Plans {
     }
 
     pub fn set(&mut self, key: &RuleKey, plan: Planned) {
+        self.idle.remove(key);
+        if key.idle_timeout != 0 {
+            let own = plan.probe.ok().map(|probe| (Shows::Presence, probe));
+            let best = own.or(plan.counter.map(|probe| (Shows::Counter, probe)));
+            self.forget(key);
+            return self.idle.extend(best.map(|best| (key.clone(), best)));
+        }
         let order = plan.order.into_iter().map(|(lower, probe)| (Shows::RankAbove(lower), probe));
         let side: Box<[_]> = order.chain(plan.counter.map(|probe| (Shows::Counter, probe))).collect();
         self.main.set(key, plan.probe.ok());
@@ -111,6 +159,7 @@ impl Plans {
     }
 
     pub fn forget(&mut self, key: &RuleKey) {
+        self.idle.remove(key);
         self.main.set(key, None);
         self.side.set(key, None);
     }

@@ -10,11 +10,12 @@ use std::sync::Arc;
 use super::effort;
 use super::env::Env;
 use super::expected::{Epoch, Expected, PendingId};
+use super::grade;
 use super::route::Route;
 use crate::model::{Action, Change, Group, GroupId, GroupKind, Header, PortNo, Rule, TableId};
 use crate::packet;
 use crate::pipeline::{self, Effect, Overlay, Step, Tables, Trace};
-use crate::probe::{self, Entry, Proof, Sighting, View};
+use crate::probe::{self, Entry, Leak, Proof, Sighting, View};
 use crate::proxy::marker::MARKER_LEN;
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::time::Time;
@@ -39,6 +40,10 @@ pub enum Aim {
     Diagnose,
     /// To show that the fault with this subject is gone.
     Mended(Subject),
+    /// To raise the counters along a rule's way, for the audit. If the rule has a fault, it is taken to be mended.
+    Weigh(Arc<Rule>),
+    /// The same, but it may leave by an edge port, since the counters show that packets are being lost.
+    Trace(Arc<Rule>),
 }
 
 /// Why a probe may not be sent.
@@ -48,6 +53,8 @@ pub enum Obstacle {
     Blocked(Vec<PendingId>),
     /// Something that will pass: a link being checked, a rule about to expire.
     Later,
+    /// It would keep a rule with an idle timeout alive, until real traffic hits that rule again.
+    Idle,
     /// This header will not do.
     Never(&'static str),
 }
@@ -65,6 +72,8 @@ pub struct Prediction {
     /// How the expected state is told from the alternative, and the sightings that tell it.
     pub proof: Option<Proof>,
     pub telltale: Vec<Sighting>,
+    /// Whether its passing shows all that its rule does: each output is seen, or the rule drops.
+    pub shows_action: bool,
     pub path: Vec<Arc<Rule>>,
     pub steps: Vec<Step>,
     /// The rule that would take the probe if its own were missing.
@@ -74,6 +83,13 @@ pub struct Prediction {
 }
 
 impl Prediction {
+    /// Whether it takes its way only because of an open fault. What such a switch does is partly a guess, so the
+    /// counters on that way prove nothing.
+    pub fn relies_on_fault(&self, expected: &Expected) -> bool {
+        expected.faults().applied().next().is_some()
+            && pipeline::trace(expected.shadow(), &self.header).path != self.path
+    }
+
     /// The way by which it is really sent in.
     pub fn way_in(&self) -> Entry {
         if self.skips_link { Entry::Table } else { self.entry }
@@ -348,7 +364,11 @@ pub fn predict(
     let entry =
         surroundings.entry(header).ok_or(Obstacle::Never("its probe no longer has a tag or a way in"))?;
     let entry = if let Aim::CountNew(_) = aim { Entry::Table } else { entry };
-    let mended = if let Aim::Mended(fault) = aim { expected.faults().undoing(fault) } else { Vec::new() };
+    let mended = match aim {
+        Aim::Mended(fault) => expected.faults().undoing(fault),
+        Aim::Weigh(rule) => expected.faults().undoing(&Subject::of(rule)),
+        _ => Vec::new(),
+    };
     let wanted = passage(header, &mended, expected, env);
     let (target, alternative) = match aim {
         Aim::Present(rule) | Aim::Count(rule) | Aim::CountNew(rule) => {
@@ -361,6 +381,10 @@ pub fn predict(
         Aim::Mended(_) => {
             (None, Some(passage(header, &[], expected, env)).filter(|faulty| faulty.view.is_some()))
         }
+        Aim::Weigh(rule) if mended.is_empty() => {
+            (Some(rule), Some(passage_without(header, rule, expected, env)))
+        }
+        Aim::Weigh(rule) | Aim::Trace(rule) => (Some(rule), None),
         Aim::Diagnose => (None, None),
     };
     let blockers = blockers(aim, [Some(&wanted), alternative.as_ref()], expected);
@@ -380,7 +404,13 @@ pub fn predict(
     check_timeouts(&path, aim, expected, env.now)?;
 
     let other_view = alternative.as_ref().map_or(Some(&view), |other| other.view.as_ref());
-    if !surroundings.permits(header, &view, other_view) {
+    let is_permitted = match aim {
+        Aim::Trace(rule) if surroundings.leak != Leak::Never => {
+            surroundings.for_tracer(rule).permits(header, &view, None)
+        }
+        _ => surroundings.permits(header, &view, other_view),
+    };
+    if !is_permitted {
         let why = "a probe would leave by an edge port, against the leak policy";
         let leaks_anyway = !surroundings.permits(header, &view, Some(&view));
         return Err(if leaks_anyway { Obstacle::Never(why) } else { blocked_or(why) });
@@ -407,7 +437,18 @@ pub fn predict(
     let may_lag = !blockers.is_empty() && env.links.lag(env.dpid) != Some(Time::ZERO);
     let former =
         alternative.as_ref().filter(|_| matches!(aim, Aim::Confirm(_) | Aim::CountNew(_) | Aim::Mended(_)));
+    let subject = match aim {
+        Aim::Confirm(id) => expected.pending().get(*id).and_then(|pending| pending.current().rule()),
+        _ => target,
+    };
+    let gets_past = |rule: &Arc<Rule>| {
+        let stuck = probe::cut_short(rule).and_then(|cut| passage(header, &[cut], expected, env).view);
+        stuck.is_some_and(|stuck| view.proof_against(&stuck) == Some(Proof::Arrival))
+    };
     Ok(Prediction {
+        shows_action: subject.is_none_or(|rule| {
+            grade::shows_action(rule, proof, &view, &steps, surroundings, || gets_past(rule))
+        }),
         header: header.clone(),
         entry,
         skips_link: false,
@@ -448,7 +489,7 @@ fn shown_only_by(view: &View, other: &View) -> Vec<Sighting> {
 }
 
 /// A probe must keep no rule alive, and rely on none that may have expired. It may hit a rule with an idle timeout
-/// only to confirm that rule, just after it was added.
+/// only just after real traffic has, or to confirm that rule just after it was added.
 fn check_timeouts(path: &[Arc<Rule>], aim: &Aim, expected: &Expected, now: Time) -> Result<(), Obstacle> {
     let records = expected.records();
     let is_being_added = |rule: &Arc<Rule>| match aim {
@@ -456,11 +497,10 @@ fn check_timeouts(path: &[Arc<Rule>], aim: &Aim, expected: &Expected, now: Time)
         Aim::CountNew(new) => new.same_entry(rule),
         _ => false,
     };
-    if path
-        .iter()
-        .any(|rule| rule.idle_timeout != 0 && !(is_being_added(rule) && records.is_fresh(rule, now)))
-    {
-        return Err(Obstacle::Never("a probe would refresh an idle timeout"));
+    let may_hit =
+        |rule| records.allows_probes(rule, now) || is_being_added(rule) && records.is_fresh(rule, now);
+    if path.iter().any(|rule| rule.idle_timeout != 0 && !may_hit(rule)) {
+        return Err(Obstacle::Idle);
     }
     if path.iter().any(|rule| records.may_have_expired(rule, now)) { Err(Obstacle::Later) } else { Ok(()) }
 }
@@ -559,7 +599,7 @@ mod tests {
             &[&route(1, "CONTROLLER,output:2")],
             "a probe would leave by an edge port, against the leak policy",
         );
-        never(&[&rule("idle_timeout=9,ip,actions=CONTROLLER")], "a probe would refresh an idle timeout");
+        assert_eq!(proof(&[&rule("idle_timeout=9,ip,actions=CONTROLLER")]), Err(Obstacle::Idle));
         never(
             &[&route(1, "CONTROLLER"), &rule("priority=9,in_port=1,actions=drop")],
             "another rule may take its probe",

@@ -91,6 +91,17 @@ impl Route {
         Route(self.0.iter().filter(is_inside).cloned().collect())
     }
 
+    /// Only the counters of rules and tables, up to and including one table.
+    pub fn as_far_as(&self, last: TableId) -> Route {
+        let mut route = self.through_tables();
+        route.0.retain(|(_, account, _)| match account {
+            Account::Rule(rule) => rule.table <= last,
+            Account::Matched(table) => *table <= last,
+            _ => false,
+        });
+        route
+    }
+
     pub fn leaves_by(&self, port: PortNo) -> bool {
         self.0.iter().any(|(_, account, _)| *account == Account::Sent(port))
     }

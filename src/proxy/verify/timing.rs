@@ -23,8 +23,26 @@ pub fn expiry_slack(timeout: Time) -> Time {
 /// For how long after a rule with an idle timeout is added it may be probed. A probe then lengthens the rule's life
 /// by at most a twentieth, or by the time that a slow switch needs to install it.
 pub fn fresh_for(idle_timeout: Time) -> Time {
-    (idle_timeout / 20).max(ms(400))
+    (idle_timeout / 20).clamp(ms(400), secs(2))
 }
+
+/// For how long after real traffic may last have hit such a rule it may be probed, which is the most by which that
+/// lengthens its life. It covers `COUNTER_LAG` and two quick read-backs, so a rule whose counter has just stopped is
+/// probed once more.
+pub const AFTER_TRAFFIC: Time = ms(2900);
+/// How much longer it may be probed once a probe has failed, to tell loss from a fault, and once that is sure.
+pub const AFTER_A_FAILED_PROBE: Time = ms(400);
+pub const AFTER_A_SYMPTOM: Time = secs(6);
+
+// Evidence.
+
+/// How long evidence lasts, if it is usually renewed this often. The floor is longer than a probe's rest from its link.
+pub fn lifetime(renewal: Time) -> Time {
+    (3 * renewal).max(secs(15))
+}
+
+/// How often that is looked for.
+pub const LAPSE_PAUSE: Time = secs(2);
 
 // Measurements.
 
@@ -312,8 +330,15 @@ pub fn slow_listing(rules: usize) -> Time {
 pub const PIECE_TIMES: std::ops::Range<Time> = ms(100)..ms(400);
 /// The least pause between two pieces.
 pub const PIECE_PAUSE: Time = ms(250);
-/// How far behind a switch's counters may be. Open vSwitch's take up to half a second.
+/// While a switch carries traffic, it is read back at this share of the configured interval, but all switches together
+/// no more often than this. Three readings then fit in the time in which a fault should be named.
+pub const BUSY_READ_SHARE: f64 = 0.45;
+pub const BUSY_READS_A_SECOND: f64 = 500.0;
+/// It counts as carrying traffic for this long after any was seen.
+pub const BUSY_FOR: Time = secs(10);
+/// How far behind a switch's counters may be, if they are prompt at all. Open vSwitch's take up to half a second.
 pub const COUNTER_LAG: Time = secs(1);
+pub const CACHE_COUNTER_LAG: Time = ms(600);
 /// The same until a switch's counters have been seen to be quicker. Hardware may fetch them only every 20 s.
 pub const UNKNOWN_COUNTER_LAG: Time = secs(30);
 
@@ -349,6 +374,50 @@ pub const FIRST_BACKOFF: Time = secs(1);
 pub const LONGEST_BACKOFF: Time = secs(300);
 /// A rule that holds for this long after a repair starts afresh.
 pub const FORGIVEN: Time = secs(600);
+
+// The audit.
+
+/// After a change, a switch may put earlier packets down to the wrong rule, and the next reading still shows those.
+pub const YOUNG_RULE: Time = secs(3);
+/// Readings that come closer together than this are merged, and this much of them is kept.
+pub const LEAST_READING: Time = ms(500);
+pub const READINGS_KEPT: usize = 16;
+/// Late counters give one or two readings that fall short. A loss needs this many.
+pub const SHORT_READINGS: usize = 3;
+/// The fewest lost packets that start an inquest, and that are a fault with no probe to confirm it.
+pub const LOST_TO_SUSPECT: f64 = 3.0;
+pub const LOST_TO_ALARM: f64 = 8.0;
+/// With no probe, the loss must also last this long, and be more than counters this many times as late would explain.
+pub const LOSS_TO_ALARM: Time = secs(3);
+pub const LAG_MARGIN: f64 = 3.0;
+/// Open vSwitch brings all the rules of one flow up to date together, so between two tables only this much is in doubt.
+pub const CACHE_TABLE_SKEW: Time = ms(100);
+/// How closely the loss must equal a rule's traffic, as a share of it: to suspect the rule, and to name it.
+pub const ROUGH_MATCH: f64 = 0.5;
+pub const CLOSE_MATCH: f64 = 0.15;
+/// To name one, the loss in each half of the time must be at least this share of that in the other.
+pub const EVEN_LOSS: f64 = 0.7;
+/// How long it is remembered that the counters of real traffic were late, or that packets went missing by right.
+pub const HABIT_MEMORY: Time = secs(600);
+/// A rule is suspected of a loss if its counter stopped within this time of when that began.
+pub const STOPPED_WITH_LOSS: Time = ms(1500);
+/// A probe that never leaves by a link hides a real packet from that port's counter for up to this long.
+pub const AFTER_LOST_PROBES: Time = secs(4);
+/// The probes in one weighing, and how many a counter must show. Some may be lost to a rate limit.
+pub const WEIGHED_PROBES: u16 = 12;
+pub const LEAST_WEIGHT: u64 = 9;
+/// A port that sends more packets a second than this hides a weighing's probes among them.
+pub const MOST_BACKGROUND: f64 = 150.0;
+/// How many weighings must stop at one place, how far apart they are, and how many are made at most.
+pub const FAILED_WEIGHINGS: u8 = 3;
+pub const WEIGHING_PAUSE: Time = ms(150);
+pub const MOST_WEIGHINGS: u8 = 12;
+/// The longest that an inquest takes, and that it holds up the sweeps.
+pub const INQUEST_PATIENCE: Time = secs(8);
+pub const INQUEST_QUIET: Time = secs(3);
+/// The rest after an inquest that finds nothing. It doubles each time, this many times at most.
+pub const INQUEST_REST: Time = secs(2);
+pub const INQUEST_DOUBLINGS: u32 = 8;
 
 // Drift.
 

@@ -96,7 +96,10 @@ impl Switch {
             packet.header.set(Field::TunnelId, tunnel_id.into());
             let stages = self.stages(self.forwarding(), &packet.header);
             let path = stages.iter().filter_map(|stage| stage.rule.as_ref().map(RuleKey::of));
-            if !self.stale_drops.swallows(path, self.now) {
+            if self.counted_drops.swallows(path.clone(), self.now) {
+                let counted = stages.into_iter().map(|stage| Stage { effects: Vec::new(), ..stage });
+                self.carry_out(&packet, counted.collect(), self.profile.counter_lag);
+            } else if !self.stale_drops.swallows(path, self.now) {
                 self.carry_out(&packet, stages, self.profile.counter_lag);
             }
         }

@@ -91,6 +91,7 @@ pub struct Switch {
     not_live: BTreeSet<PortNo>,
     tables: Tables,
     stale_drops: StaleDrops,
+    counted_drops: StaleDrops,
     counters: Counters,
     listing: SlowListing,
     /// The state of each meter. `None` is the switch's own limit on PacketIns.
@@ -116,6 +117,7 @@ impl Switch {
             not_live: BTreeSet::new(),
             tables: Tables::default(),
             stale_drops: StaleDrops::default(),
+            counted_drops: StaleDrops::default(),
             counters: Counters::default(),
             listing: SlowListing::default(),
             buckets: BTreeMap::new(),
@@ -176,6 +178,11 @@ impl Switch {
         self.habits.flow_cache
     }
 
+    /// The same, but the rules go on counting the frames that are dropped.
+    pub fn cache_counted_drop(&mut self, rule: &Rule) {
+        self.counted_drops.insert(RuleKey::of(&Arc::new(rule.clone())), self.now);
+    }
+
     /// Breaks the switch. Returns false, and does nothing, if a rule to be harmed is not forwarding.
     #[must_use]
     pub fn inject(&mut self, fault: &Fault, visibility: Visibility) -> bool {
@@ -190,13 +197,14 @@ impl Switch {
     /// Undoes every hidden fault and jam.
     pub fn heal(&mut self) {
         self.tables.heal();
-        self.stale_drops = StaleDrops::default();
+        (self.stale_drops, self.counted_drops) = Default::default();
     }
 
     /// Closes every connection and forgets every rule.
     pub fn reboot(&mut self) {
         self.output.extend(std::mem::take(&mut self.sessions).into_keys().map(Output::Closed));
         (self.tables, self.stale_drops, self.counters, self.listing, self.generation) = Default::default();
+        self.counted_drops = StaleDrops::default();
     }
 
     /// Adds a port, or changes whether it has a carrier.

@@ -116,7 +116,8 @@ function showFaults({ switches }) {
   show(byId("faults"), open.slice(0, FAULTS_SHOWN).map(([sw, fault]) => fault.kind
     ? entry(sw, fault.kind, `table=${fault.table},priority=${fault.priority}${fault.match && ","}${fault.match} actions=${fault.actions}`,
       `${fault.evidence} evidence, ${span(fault.age)} ago`,
-      [["Expected", fault.expected], ["Seen", fault.seen], ["Other rule", fault.other], ["Group", fault.group]])
+      [["Expected", fault.expected], ["Seen", fault.seen], ["Other rule", fault.other], ["Group", fault.group],
+        ["Meter", fault.meter]])
     : entry(sw, "drift", `in_port=${fault.in_port}`, "differs from its reference",
       [["Reference", fault.expected], ["Now", fault.seen], ["Packet", fault.packet]])),
     open.length > FAULTS_SHOWN && html("p", { class: "more" },

@@ -125,7 +125,7 @@ impl Probing {
         let blockers = first.iter().flat_map(|(_, blockers)| blockers);
         let avoid = blockers.filter_map(|&other| match expected.pending().get(other)?.subject() {
             Subject::Rule(key) => Some(Arc::clone(&key.0)),
-            Subject::Group(_) => None,
+            Subject::Group(_) | Subject::Meter(_) => None,
         });
         let rule = pending.current().rule();
         let query = Query {

@@ -50,6 +50,10 @@ impl FaultOverlay {
         self.changes(fault).iter().map(Change::reversed).collect()
     }
 
+    pub fn all(&self) -> impl Iterator<Item = &Subject> {
+        self.open.keys()
+    }
+
     /// The faults that change something.
     pub fn applied(&self) -> impl Iterator<Item = &Subject> {
         self.open.iter().filter(|(_, changes)| !changes.is_empty()).map(|(fault, _)| fault)

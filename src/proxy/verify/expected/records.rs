@@ -1,5 +1,7 @@
 //! What is known about each rule in the shadow: its evidence, its timeouts and its counter.
 
+mod counter;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -14,6 +16,8 @@ use crate::proxy::status::RuleStatus;
 use crate::proxy::time::{Time, secs};
 use crate::proxy::verify::timing;
 use crate::wire::extension;
+use counter::{Counter, Stall, Stamp};
+pub use counter::{Packets, Trend};
 
 /// Counts a switch's read-backs. The default is before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,9 +41,10 @@ pub enum Provenance {
     Learned,
 }
 
-/// Why a rule has no probe.
+/// Why no probe proves a rule.
 pub enum Reason {
     Planner(NoProbe),
+    /// It has a probe, which may not be sent or shows too little.
     Unsafe(&'static str),
 }
 
@@ -80,39 +85,14 @@ impl Timeouts {
     }
 }
 
-#[derive(Default)]
-struct Counter {
-    packets: Option<u64>,
-    /// Whether a counter probe has been sent since it was last read.
-    is_probed: bool,
-    /// In how many read-backs a counter probe has been followed by a rise, and in how many in a row since by none.
-    rises: u8,
-    stalls: u8,
-    /// In how many of the last the other counters of its table rose, and the second in which the first was.
-    witnessed: u8,
-    stalled_since: u32,
-    /// In how many read-backs in a row it has risen, for whatever reason.
-    streak: u8,
-}
-
-/// A counter that has stood still through some counter probes.
-pub struct Stall {
-    /// Whether it had been seen to work, and has since ignored enough probes to rule out their loss.
-    pub is_sure: bool,
-    /// Whether the other counters of its table rose at as many of those.
-    pub is_witnessed: bool,
-    pub length: Time,
-}
-
-/// What a read-back shows of a rule's counter.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trend {
-    /// With how late it has shown itself to be: as long as it stood still after a counter probe, or not at all if it
-    /// rises at every read.
-    Rose(Option<Time>),
-    /// It has not risen, although a counter probe was sent.
-    Stalled,
-    Unknown,
+/// How long each kind of evidence lasts if it is not renewed.
+#[derive(Clone, Copy)]
+pub struct Lifetimes {
+    /// What a probe or a counter showed.
+    pub packets: Time,
+    pub readback: Time,
+    /// Every rule that is listed has been read back since this time.
+    pub all_read_since: Time,
 }
 
 pub struct Record {
@@ -125,6 +105,11 @@ pub struct Record {
     is_listed: bool,
     provenance: Provenance,
     counter: Counter,
+    /// When it got these instructions, and when its traffic was last found in the counters beyond it.
+    changed: Stamp,
+    delivered: Stamp,
+    /// Until when any probe may hit it, although it has an idle timeout.
+    probes_until: Stamp,
     reason: Option<Box<Reason>>,
 }
 
@@ -159,14 +144,13 @@ impl Record {
         self.timeouts.hard_end
     }
 
-    /// Its counter, as last read.
-    pub fn packets(&self) -> Option<u64> {
-        self.counter.packets
+    pub fn counter(&self) -> &Counter {
+        &self.counter
     }
 
-    /// Whether its counter has stood still after a counter probe, and not risen since.
-    pub fn is_stalled(&self) -> bool {
-        self.counter.stalls > 0
+    /// Whether it is so new that its counter may have packets which an earlier rule forwarded.
+    pub fn is_young(&self, now: Time) -> bool {
+        self.changed.time().is_some_and(|changed| now < changed + timing::YOUNG_RULE)
     }
 
     pub(super) fn timeouts(&self) -> Timeouts {
@@ -182,17 +166,11 @@ impl Record {
             _ if faulty => Some("it has an open fault".into()),
             Some(Reason::Planner(why)) => Some(why.to_string()),
             Some(Reason::Unsafe(why)) => Some((*why).into()),
-            None => (self.evidence == Evidence::None).then(|| "it has not been checked yet".into()),
+            None => (self.evidence == Evidence::None).then(|| "it has not been checked lately".into()),
         };
         let age = (self.evidence != Evidence::None).then(|| now.saturating_sub(self.seen));
-        RuleStatus {
-            rule: Arc::clone(&self.rule),
-            evidence: self.evidence,
-            age,
-            reason,
-            faulty,
-            delivered: None,
-        }
+        let delivered = self.delivered.time().map(|at| now.saturating_sub(at));
+        RuleStatus { rule: Arc::clone(&self.rule), evidence: self.evidence, age, reason, faulty, delivered }
     }
 }
 
@@ -205,6 +183,16 @@ pub struct Records {
     weight: usize,
     /// For each table, how many actions add rules to it.
     learners: BTreeMap<TableId, usize>,
+    /// How many rules' traffic has lately been found beyond them.
+    delivered: usize,
+    /// When traffic may last have been moved from one rule to another, and when each table last lost a counter.
+    rerouted: Option<Time>,
+    counters_lost: BTreeMap<TableId, Time>,
+    /// A stall that began before this time may be a fault's doing.
+    stalls_excused: Time,
+    /// The next record to look at for evidence that has lapsed, and when.
+    lapse_at: usize,
+    lapse_due: Time,
 }
 
 impl Records {
@@ -214,6 +202,20 @@ impl Records {
 
     pub fn counts(&self) -> [usize; Evidence::ALL.len()] {
         self.counts
+    }
+
+    pub fn delivered(&self) -> usize {
+        self.delivered
+    }
+
+    /// When a group, a meter or a rule that may have carried traffic was last changed or removed.
+    pub fn rerouted(&self) -> Option<Time> {
+        self.rerouted
+    }
+
+    /// When a rule of a table was last removed or sent again, which may have taken counted packets with it.
+    pub fn counters_lost(&self, table: TableId) -> Option<Time> {
+        self.counters_lost.get(&table).copied()
     }
 
     /// What the rules, groups and meters count for against the rule limit.
@@ -248,6 +250,19 @@ impl Records {
             })
     }
 
+    /// Lets probes hit a rule with an idle timeout until some time.
+    pub fn allow_probes(&mut self, rule: &Arc<Rule>, until: Time) {
+        if rule.idle_timeout != 0
+            && let Some(record) = self.get_mut(rule)
+        {
+            record.probes_until = record.probes_until.max(Stamp::at(until));
+        }
+    }
+
+    pub fn allows_probes(&self, rule: &Arc<Rule>, now: Time) -> bool {
+        self.get(rule).and_then(|record| record.probes_until.time()).is_some_and(|until| now < until)
+    }
+
     /// Whether a rule is so new that a probe would not noticeably put off its idle timeout.
     pub fn is_fresh(&self, rule: &Arc<Rule>, now: Time) -> bool {
         self.get(rule).is_some_and(|record| now < record.timeouts.fresh_until)
@@ -264,6 +279,8 @@ impl Records {
                 }
             }
             self.replace(before.as_ref(), after.as_ref(), now);
+        } else {
+            self.rerouted = Some(now);
         }
         let (old, new) = weight::of_change(change);
         self.weight = (self.weight + new).saturating_sub(old);
@@ -271,7 +288,17 @@ impl Records {
 
     fn replace(&mut self, before: Option<&Arc<Rule>>, after: Option<&Arc<Rule>>, now: Time) {
         let old = before.and_then(|rule| self.records.swap_remove(&RuleKey::of(rule)));
-        old.iter().for_each(|old| self.counts[old.evidence as usize] -= 1);
+        if let Some(old) = &old {
+            self.counts[old.evidence as usize] -= 1;
+            self.delivered -= usize::from(old.delivered != Stamp::default());
+            self.counters_lost.insert(old.rule.table, now);
+            let was_busy = old.counter.last_busy().is_some_and(|busy| now < busy + timing::YOUNG_RULE);
+            if (was_busy || old.is_young(now))
+                && after.is_none_or(|rule| rule.instructions != old.rule.instructions)
+            {
+                self.rerouted = Some(now);
+            }
+        }
         let Some(rule) = after else { return };
         let unproved = |timeouts, counter| Record {
             rule: Arc::clone(rule),
@@ -282,10 +309,13 @@ impl Records {
             is_listed: false,
             provenance: Provenance::Sent,
             counter,
+            changed: Stamp::at(now),
+            delivered: Stamp::default(),
+            probes_until: Stamp::default(),
             reason: None,
         };
         let mut record = match old {
-            None => unproved(Timeouts::UNKNOWN, Counter { packets: Some(0), ..Counter::default() }),
+            None => unproved(Timeouts::UNKNOWN, Counter::default()),
             Some(old) if old.rule.instructions == rule.instructions => {
                 Record { rule: Arc::clone(rule), ..old }
             }
@@ -298,7 +328,9 @@ impl Records {
             record.timeouts = Timeouts::starting(rule, now);
         }
         self.counts[record.evidence as usize] += 1;
+        self.delivered += usize::from(record.delivered != Stamp::default());
         if let Some(replaced) = self.records.insert(RuleKey::of(rule), record) {
+            self.delivered -= usize::from(replaced.delivered != Stamp::default());
             self.counts[replaced.evidence as usize] -= 1;
         }
     }
@@ -322,7 +354,7 @@ impl Records {
     ) {
         if let Some(record) = self.get_mut(rule) {
             (record.listed_in, record.is_listed, record.provenance) = (read, true, provenance);
-            record.counter.packets = Some(packets);
+            record.counter = Counter::starting_at(packets);
         }
         self.credit(rule, Evidence::Readback, now);
     }
@@ -346,56 +378,51 @@ impl Records {
     }
 
     /// Notes that the switch lists the present version of a rule, with this counter if it keeps one. A rise means
-    /// that a packet has hit it since `used_since`. Only a read of all rules counts as a stall.
+    /// that a packet has hit it since `used_since`. `full_read` is when the read-back began, if it is one of all rules.
+    /// Only such a read shows a stall, and what the rule has counted since the last one.
     pub fn note_count(
         &mut self,
         key: &RuleKey,
-        packets: Option<u64>,
+        packets: Option<Packets>,
         used_since: Time,
-        is_full: bool,
+        full_read: Option<Time>,
         now: Time,
-    ) -> Trend {
-        let Some(record) = self.records.get_mut(key) else { return Trend::Unknown };
+    ) -> (Trend, Packets) {
+        let unknown = (Trend::Unknown, Packets::default());
+        let Some(record) = self.records.get_mut(key) else { return unknown };
         if record.provenance == Provenance::Sent {
             record.provenance = Provenance::Listed;
         }
-        let (Some(packets), counter) = (packets, &mut record.counter) else { return Trend::Unknown };
-        if counter.packets.replace(packets).is_some_and(|before| packets > before) {
-            counter.rises = counter.rises.saturating_add(counter.is_probed.into());
-            let stalled =
-                (counter.stalls > 0).then(|| now.saturating_sub(secs(counter.stalled_since.into())));
-            counter.streak = counter.streak.saturating_add(is_full.into());
-            let delay = stalled.or((counter.streak >= timing::COUNTER_RISES).then_some(Time::ZERO));
-            (counter.stalls, counter.witnessed, counter.is_probed) = (0, 0, false);
+        let Some(packets) = packets else { return unknown };
+        let trend = record.counter.read(packets.all, full_read, self.stalls_excused, now);
+        if let Trend::Rose(_) = trend {
             record.note_use(used_since);
-            Trend::Rose(delay)
-        } else if is_full {
-            counter.streak = 0;
-            if std::mem::take(&mut counter.is_probed) { Trend::Stalled } else { Trend::Unknown }
-        } else {
-            Trend::Unknown
         }
+        (trend, full_read.map_or(unknown.1, |_| record.counter.audit(packets, now)))
     }
 
-    pub fn note_counter_probe(&mut self, rule: &Arc<Rule>) {
+    /// Notes that a probe has been sent which the rule's counter should show by `due`.
+    pub fn expect_probe(&mut self, rule: &Arc<Rule>, due: Time) {
         if let Some(record) = self.get_mut(rule) {
-            record.counter.is_probed = true;
+            record.counter.expect_probe(due);
         }
     }
 
-    /// Counts a stall that nothing else explains, and returns what the stalls so far come to.
     pub fn note_stall(&mut self, rule: &Arc<Rule>, is_witnessed: bool, now: Time) -> Option<Stall> {
-        let counter = &mut self.get_mut(rule)?.counter;
-        if counter.stalls == 0 {
-            counter.stalled_since = now.as_secs() as u32;
+        Some(self.get_mut(rule)?.counter.note_stall(is_witnessed, now))
+    }
+
+    /// Notes that the stalls so far may be a fault's doing, and so do not show that the switch counts late.
+    pub fn excuse_stalls(&mut self, now: Time) {
+        self.stalls_excused = now + timing::COUNTER_LAG;
+    }
+
+    /// Notes that a rule's traffic has been found in the counters beyond it.
+    pub fn note_delivered(&mut self, rule: &Arc<Rule>, now: Time) {
+        if let Some(record) = self.records.get_mut(&RuleKey::of(rule)) {
+            let before = std::mem::replace(&mut record.delivered, Stamp::at(now));
+            self.delivered += usize::from(before == Stamp::default());
         }
-        counter.stalls = counter.stalls.saturating_add(1);
-        counter.witnessed = counter.witnessed.saturating_add(is_witnessed.into());
-        Some(Stall {
-            is_sure: counter.stalls >= timing::COUNTER_STALLS && counter.rises >= timing::COUNTER_RISES,
-            is_witnessed: counter.witnessed >= timing::COUNTER_STALLS,
-            length: now.saturating_sub(secs(counter.stalled_since.into())),
-        })
     }
 
     /// Starts a rule's hard timeout again, unless the rule may have been gone already.
@@ -432,20 +459,50 @@ impl Records {
         }
     }
 
-    /// Records that a rule's own probe has passed. Returns whether the rule is still in the shadow.
-    pub fn prove(&mut self, key: &RuleKey, evidence: Evidence, now: Time) -> bool {
-        let is_known = self.records.get_mut(key).map(|record| record.reason = None).is_some();
+    /// Records that a rule's own probe has passed.
+    pub fn prove(&mut self, key: &RuleKey, evidence: Evidence, now: Time) {
+        self.set_reason(&key.0, None);
         self.credit(&key.0, evidence, now);
-        is_known
     }
 
     /// Withdraws evidence that is better than `most`, since it can no longer be renewed or has been refuted.
     pub fn discredit(&mut self, rule: &Arc<Rule>, most: Evidence) {
-        if let Some(record) = self.records.get_mut(&RuleKey::of(rule)).filter(|record| record.evidence > most)
-        {
+        let Some(record) = self.records.get_mut(&RuleKey::of(rule)) else { return };
+        if most == Evidence::None {
+            self.delivered -= usize::from(std::mem::take(&mut record.delivered) != Stamp::default());
+        }
+        if record.evidence > most {
             self.counts[record.evidence as usize] -= 1;
             record.evidence = if record.is_listed { most.min(Evidence::Readback) } else { Evidence::None };
             self.counts[record.evidence as usize] += 1;
+        }
+    }
+
+    pub fn is_lapse_due(&self, now: Time) -> bool {
+        now >= self.lapse_due
+    }
+
+    /// Lowers the evidence that has gone too long without being renewed, for the next lot of rules.
+    pub fn lapse(&mut self, Lifetimes { packets, readback, all_read_since }: Lifetimes, now: Time) {
+        /// How many are looked at in one turn.
+        const AT_ONCE: usize = 8192;
+        for record in self.records.values_mut().skip(self.lapse_at).take(AT_ONCE) {
+            self.counts[record.evidence as usize] -= 1;
+            if record.evidence > Evidence::Readback && now > record.seen + packets {
+                record.evidence = if record.is_listed { Evidence::Readback } else { Evidence::None };
+                record.seen = all_read_since;
+            }
+            if record.evidence == Evidence::Readback && now > record.seen.max(all_read_since) + readback {
+                record.evidence = Evidence::None;
+            }
+            self.counts[record.evidence as usize] += 1;
+            if record.delivered.time().is_some_and(|at| now > at + readback) {
+                (record.delivered, self.delivered) = (Stamp::default(), self.delivered - 1);
+            }
+        }
+        self.lapse_at += AT_ONCE;
+        if self.lapse_at >= self.records.len() {
+            (self.lapse_at, self.lapse_due) = (0, now + timing::LAPSE_PAUSE);
         }
     }
 }

@@ -3,22 +3,24 @@
 //!
 //! Each rule on the failed probe's way gives hypotheses: that it is missing, or has changed places with a rule
 //! beneath it. A hypothesis must predict exactly what came back of that probe, and no probe that passed may
-//! contradict it. Of those, the one that explains the most other failures wins. Only where none is left is a
-//! rule's action blamed, since that would explain anything.
+//! contradict it. Of those, the one that explains the most other failures wins. A wrong action would explain
+//! anything, so it is blamed only where none is left, or where no probe gets past a rule and that
+//! accounts for more failures.
 
 use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
 use crate::equiv::packet_text;
-use crate::model::{Change, Instructions, Opaque, Rule};
-use crate::probe::{self, Sighting};
+use crate::model::{Change, Rule};
+use crate::pipeline::trace;
+use crate::probe::{self, Sighting, cut_short};
 use crate::proxy::describe;
 use crate::proxy::event::{Evidence, FaultKind};
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
-use crate::proxy::verify::finding::Finding;
+use crate::proxy::verify::finding::{Finding, unknown_action};
 use crate::proxy::verify::notice::Symptom;
 use crate::proxy::verify::predict::{Aim, Prediction, agrees, passage, passage_without, predict};
 use crate::proxy::verify::prober::Measured;
@@ -54,6 +56,10 @@ impl Observation {
         agrees(&self.prediction.view, &self.seen)
     }
 
+    fn meets(&self, rule: &Rule) -> bool {
+        self.prediction.path.iter().any(|hit| hit.same_entry(rule))
+    }
+
     /// Whether it is the same frame through the same rules, from another port.
     fn is_twin_of(&self, other: &Observation) -> bool {
         let (this, other) = (&self.prediction, &other.prediction);
@@ -79,6 +85,8 @@ pub enum Blame {
     Nothing,
     /// The probe did not fail: it shows that this open fault has ended.
     FaultEnded(Subject),
+    /// The probe went this way only on a guess at what an open fault does, and that guess was wrong.
+    BadGuess(Subject),
     /// Several rules fit equally well, and only their counters can tell how far the probe gets.
     NeedsCounters,
     /// A second fault may be spoiling every simple explanation, so this failed probe is to be looked into first.
@@ -92,6 +100,12 @@ struct Hypothesis {
     rule: Arc<Rule>,
     other: Option<Arc<Rule>>,
     changes: Vec<Change>,
+}
+
+impl Hypothesis {
+    fn wrong_action(rule: Arc<Rule>) -> Hypothesis {
+        Hypothesis { kind: FaultKind::Action, changes: vec![unknown_action(&rule)], rule, other: None }
+    }
 }
 
 /// Where the observation of a symptom's own probe is, if it still shows a failure.
@@ -136,7 +150,15 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
     if let Some(fault) = faults.applied().take(OPEN_FAULTS).find(has_ended) {
         return Blame::FaultEnded(fault.clone());
     }
+    if let Some(fault) = scales.bad_guess() {
+        return Blame::BadGuess(fault);
+    }
     let mut equals = scales.best_hypotheses(&counted);
+    if let Some(dead_end) = scales.dead_end(equals.first()) {
+        let mut finding = scales.finding(dead_end, Vec::new());
+        finding.lookalikes.extend(equals.into_iter().take(1).flat_map(|lesser| lesser.changes));
+        return Blame::Fault(Box::new(finding), main.evidence(), main.seen.clone());
+    }
     if !symptom.by_counters && equals.windows(2).any(|pair| pair[0].rule != pair[1].rule) {
         return Blame::NeedsCounters;
     }
@@ -149,6 +171,9 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
         && let Some(probe) = scales.detour(visited)
     {
         return Blame::Detour(probe);
+    }
+    if equals.is_empty() {
+        equals.extend(best.as_ref().and_then(|best| scales.stuck_before(&best.rule)));
     }
     let Some(best) = best.or_else(|| scales.wrong_action()) else { return Blame::Nothing };
     Blame::Fault(Box::new(scales.finding(best, equals)), main.evidence(), main.seen.clone())
@@ -313,24 +338,65 @@ impl Scales<'_> {
         Some(Packed::new(&best.prediction.header))
     }
 
+    /// The rule that the symptom's probe would hit if it were not taken to be missing, where the switch still lists
+    /// it and no probe has shown the rule beneath it at work. It may as well be there, and drop.
+    fn bad_guess(&self) -> Option<Subject> {
+        let Prediction { header, path, .. } = &self.main.prediction;
+        let (records, sent) = (self.expected.records(), trace(self.expected.shadow(), header).path);
+        let (faulty, beneath) = sent.iter().zip(path).find(|(sent, held)| !sent.same_entry(held))?;
+        let is_guess = self.expected.faults().changes(&Subject::of(faulty))
+            == [Change::removed(Arc::clone(faulty))]
+            && records.get(faulty)?.is_listed();
+        let is_unseen = records.get(beneath)?.evidence() < Evidence::Pipeline
+            && self.passes_through(beneath) == 0
+            && self
+                .failed
+                .iter()
+                .all(|it| !it.meets(beneath) || it.prediction.relies_on_fault(self.expected));
+        (is_guess && is_unseen).then(|| Subject::of(faulty))
+    }
+
+    fn failures_through(&self, rule: &Rule) -> usize {
+        self.failed.iter().filter(|it| it.meets(rule)).count()
+    }
+
+    /// How many probes have shown a rule at work. They must show that they got past it, unless it drops.
+    fn passes_through(&self, rule: &Arc<Rule>) -> usize {
+        let cut = cut_short(rule);
+        let tells = |it: &Observation| cut.is_none() || self.explains(cut.as_slice(), it) == Some(false);
+        self.passed.iter().filter(|it| it.meets(rule) && tells(it)).count()
+    }
+
+    /// A rule that no probe gets past, if that accounts for more failures than `best` does.
+    fn dead_end(&self, best: Option<&Hypothesis>) -> Option<Hypothesis> {
+        let Hypothesis { changes, rule: blamed, .. } = best?;
+        let explained = self.failed.iter().filter(|it| self.explains(changes, it) != Some(false)).count();
+        let is_stuck = |rule: &Arc<Rule>| {
+            let leads_on =
+                rule.instructions.goto.is_some() || rule.table > blamed.table && cut_short(rule).is_some();
+            leads_on && self.passes_through(rule) == 0
+        };
+        let rule =
+            self.blamable().into_iter().filter(is_stuck).max_by_key(|rule| self.failures_through(rule))?;
+        (self.failures_through(&rule) > explained).then(|| Hypothesis::wrong_action(rule))
+    }
+
+    /// The rule before this one on the symptom's way, if the symptom is just what its dropping the packet would give,
+    /// and no probe has been seen to get past it.
+    fn stuck_before(&self, rule: &Rule) -> Option<Hypothesis> {
+        let before = self.blamable().into_iter().rfind(|other| other.table < rule.table)?;
+        let fits = self.explains(cut_short(&before).as_slice(), self.main) == Some(true);
+        (fits && self.passes_through(&before) == 0).then(|| Hypothesis::wrong_action(before))
+    }
+
     /// Blames the rule that the most failed probes and the fewest sound ones pass, the last such on the way.
     fn wrong_action(&self) -> Option<Hypothesis> {
-        let through = |rule: &Rule, observations: &[&Observation]| {
-            observations.iter().filter(|it| it.prediction.path.iter().any(|hit| hit.same_entry(rule))).count()
-                as isize
-        };
         let rule = self.blamable().into_iter().max_by_key(|rule| {
-            let (passes, failures) = (through(rule, &self.passed), through(rule, &self.failed));
+            let (passes, failures) =
+                (self.passes_through(rule) as isize, self.failures_through(rule) as isize);
             (passes == 0, failures - passes, rule.instructions.actions().next().is_some(), self.is_own(rule))
-        })?;
-        // What it does instead is not known, so no other probe may rely on it.
-        let unknown = Instructions {
-            opaque: vec![Opaque::Text("a faulty rule on its way".into())],
-            ..Instructions::default()
-        };
-        let faulty = Arc::new(Rule { instructions: unknown.into(), ..Rule::clone(&rule) });
-        let changes = vec![Change::Rule { before: Some(Arc::clone(&rule)), after: Some(faulty) }];
-        Some(Hypothesis { kind: FaultKind::Action, rule, other: None, changes })
+        });
+        rule.map(Hypothesis::wrong_action)
     }
 
     /// Puts a hypothesis into words. `equals` are those that fit just as well.

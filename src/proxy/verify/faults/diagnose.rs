@@ -11,7 +11,7 @@ use rustc_hash::FxHashSet;
 
 use super::blame::{Case, Observation, beneath, failing};
 use crate::model::{Change, Header, Rule};
-use crate::probe::{Proof, Query};
+use crate::probe::{Proof, Query, cut_short};
 use crate::proxy::ids::QueryId;
 use crate::proxy::marker::Token;
 use crate::proxy::subject::Packed;
@@ -21,7 +21,7 @@ use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::notice::Symptom;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::plans::Plans;
-use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, passage_without, predict};
+use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, passage, passage_without, predict};
 use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
 use crate::proxy::verify::timing::{COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL};
 
@@ -32,6 +32,10 @@ const RETRIES: usize = 16;
 /// How many other ingress ports a symptom's probe is sent from, and how many are tried to find those.
 const OTHER_PORTS: usize = 3;
 const PORTS_TRIED: usize = 64;
+/// How many planned probes are sent to show that a rule passes packets to its next table, and how many are tried on
+/// each side of the next rule to find those. Several rules there may be lost together.
+const WITNESSES: usize = 8;
+const NEIGHBOURS: usize = 16;
 
 /// | From | When | To |
 /// |---|---|---|
@@ -76,7 +80,7 @@ pub struct Diagnosis {
 }
 
 fn packets(rule: &Arc<Rule>, expected: &Expected) -> Option<u64> {
-    expected.records().get(rule)?.packets()
+    Some(expected.records().get(rule)?.counter().packets())
 }
 
 impl Diagnosis {
@@ -232,11 +236,12 @@ impl Diagnosis {
             .for_each(|other| self.offer(&Packed::new(&other)));
 
         let mut queries = Vec::new();
+        let idle = failed.path.iter().find(|rule| rule.idle_timeout != 0);
         let mut ask = |change: Change, avoid: &Arc<Rule>| {
             queries.push(Query {
                 alternative: vec![change],
                 avoid: vec![Arc::clone(avoid)],
-                may_refresh: None,
+                may_refresh: idle.cloned(),
             });
         };
         for rule in &failed.path {
@@ -246,6 +251,24 @@ impl Diagnosis {
             involved.filter_map(|rule| plans.probe(rule)).for_each(|probe| self.offer(probe));
             for other in failed.path.iter().filter(|other| !other.same_entry(rule)).chain(&lower) {
                 ask(Change::removed(Arc::clone(rule)), other);
+            }
+            if let Some(cut) = cut_short(rule).filter(|_| failed.path.len() > 1) {
+                let next = failed.path.iter().find(|other| other.table > rule.table);
+                let nearby = next.into_iter().flat_map(|next| plans.near(next, NEIGHBOURS));
+                let view = |probe: &Packed, changes: &[Change]| {
+                    passage(&probe.header(), changes, expected, env).view
+                };
+                let gets_past = |probe: &&Packed| {
+                    view(probe, &[]) != view(probe, std::slice::from_ref(&cut))
+                        && predict(&probe.header(), &Aim::Diagnose, expected, env).is_ok()
+                };
+                let at_hand = plans.hitting(rule).chain(nearby).chain(plans.all_idle().take(2 * NEIGHBOURS));
+                at_hand.filter(gets_past).take(WITNESSES).for_each(|probe| self.offer(probe));
+                failed
+                    .path
+                    .iter()
+                    .filter(|other| !other.same_entry(rule))
+                    .for_each(|other| ask(cut.clone(), other));
             }
             // Had a lower rule taken this one's priority, it would also take the packets of those between.
             for other in &lower {

@@ -24,7 +24,7 @@ use rustc_hash::FxHashSet;
 
 use super::env::Env;
 use super::expected::{Cause, Expected, Transition};
-use super::finding::Finding;
+use super::finding::{Finding, unknown_action};
 use super::notice::{Notice, Suspects, Symptom};
 use super::outbox::Outbox;
 use super::plans::Plans;
@@ -101,17 +101,18 @@ impl Faults {
         self.symptoms.sift(usize::from(self.diagnosis.is_some()), expected);
     }
 
-    /// The shadow has changed. A rule that was missing is no fault once it should be absent. Returns whether that
-    /// has cleared one.
+    /// The shadow has changed. A rule that was missing is no fault once it should be absent, and nor is one whose
+    /// traffic was lost once it should do something else. Returns whether that has cleared one.
     pub fn note_change(
         &mut self,
         transition: &Transition,
         expected: &mut Expected,
         out: &mut Outbox<'_>,
     ) -> bool {
-        let is_missing = |open: &Open| open.fault.kind == FaultKind::Missing;
-        let is_moot =
-            transition.after == Version::Absent && self.open.get(&transition.subject).is_some_and(is_missing);
+        let is_moot = self.open.get(&transition.subject).is_some_and(|open| match open.basis {
+            Basis::Audit => !transition.after.acts_like(&Version::Rule(Arc::clone(&open.fault.rule))),
+            _ => open.fault.kind == FaultKind::Missing && transition.after == Version::Absent,
+        });
         if is_moot {
             self.open.clear(&transition.subject, expected, out);
         }
@@ -212,6 +213,13 @@ impl Faults {
                     self.open.clear(&fault, expected, out);
                 }
             }
+            Blame::BadGuess(fault) => {
+                if let Some(open) = self.open.get(&fault) {
+                    expected.suspend_fault(&fault);
+                    expected.open_fault(fault, vec![unknown_action(&open.fault.rule)]);
+                    self.sift_symptoms(expected);
+                }
+            }
             // The counters first have to catch up with the probes that were sent so far.
             Blame::NeedsCounters => self.symptoms.push_first(Symptom {
                 at: env.now + timing::COUNTER_LAG,
@@ -228,6 +236,29 @@ impl Faults {
                 self.raise(*finding, evidence, Basis::Probe(symptom.probe, seen), expected, env, out);
                 self.sift_symptoms(expected);
             }
+        }
+    }
+}
+
+/// Faults that the audit shows.
+impl Faults {
+    pub fn raise_audited(
+        &mut self,
+        finding: Finding,
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        if self.open.get(&finding.subject()).is_none() {
+            expected.records_mut().discredit(&finding.rule, Evidence::None);
+            self.raise(finding, Evidence::Counter, Basis::Audit, expected, env, out);
+            self.sift_symptoms(expected);
+        }
+    }
+
+    pub fn clear_audited(&mut self, subject: &Subject, expected: &mut Expected, out: &mut Outbox<'_>) {
+        if self.open.get(subject).is_some_and(|open| matches!(open.basis, Basis::Audit)) {
+            self.open.clear(subject, expected, out);
         }
     }
 }
@@ -285,14 +316,14 @@ impl Faults {
         let found: BTreeSet<Subject> = findings.iter().map(Finding::subject).collect();
         let is_over = |fault: &Subject, open: &Open| match open.basis {
             Basis::Listing => !found.contains(fault),
-            Basis::Probe(..) => false,
+            Basis::Probe(..) | Basis::Audit => false,
             // Nothing is left that could show it either way.
             Basis::SpentProbe => {
                 self.symptoms.first().is_none()
                     && !matches!(fault, Subject::Rule(key) if plans.probe(&key.0).is_some())
             }
             Basis::Counter => {
-                expected.records().get(&open.fault.rule).is_none_or(|record| !record.is_stalled())
+                expected.records().get(&open.fault.rule).is_none_or(|record| !record.counter().is_stalled())
             }
         };
         let is_settled = |fault: &Subject| {

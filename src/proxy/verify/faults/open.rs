@@ -27,12 +27,14 @@ use crate::proxy::verify::timing::{
 /// | `Probe` | That probe passes again. If it can no longer tell, the fault becomes `SpentProbe`. |
 /// | `SpentProbe` | The rule's own probe passes, or the rule has none. |
 /// | `Counter` | The counter rises, or the rule's own probe passes. |
+/// | `Audit` | The audit sees the rule at work again, or the controller changes what it does. |
 pub enum Basis {
     Listing,
     /// With what came back of it.
     Probe(Packed, Vec<Sighting>),
     SpentProbe,
     Counter,
+    Audit,
 }
 
 pub struct Open {
@@ -116,7 +118,7 @@ impl OpenFaults {
                 self.clear(other, expected, out);
             }
         }
-        let Finding { kind, rule, other, group, changes, lookalikes, expected: wanted, seen } = finding;
+        let Finding { kind, rule, other, changes, lookalikes, expected: wanted, seen, .. } = finding;
         expected.open_fault(subject.clone(), changes);
         if let Some(open) = self.open.get_mut(&subject) {
             (open.lookalikes, open.basis) = (lookalikes, basis);
@@ -127,7 +129,8 @@ impl OpenFaults {
             kind,
             rule,
             other,
-            group,
+            group: if let Subject::Group(id) = subject { Some(id) } else { None },
+            meter: if let Subject::Meter(id) = subject { Some(id) } else { None },
             evidence,
             expected: wanted,
             seen,
@@ -179,7 +182,7 @@ impl OpenFaults {
                     );
                     continue;
                 }
-                Err(Obstacle::Blocked(_) | Obstacle::Later) => {}
+                Err(Obstacle::Blocked(_) | Obstacle::Later | Obstacle::Idle) => {}
                 // That probe no longer tells, so the rule goes back to the sweep, which will pass it or fail it.
                 _ => {
                     expected.suspend_fault(&subject);

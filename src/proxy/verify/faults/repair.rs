@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use rustc_hash::FxHashMap;
 
 use super::open::{Basis, Open, OpenFaults};
-use crate::model::{Command, FlowMod, GroupMod, Rule};
+use crate::model::{Change, Command, FlowMod, GroupMod, Meter, MeterMod, Rule};
 use crate::proxy::channel::Own;
 use crate::proxy::event::Event;
 use crate::proxy::subject::{Subject, Version};
@@ -61,11 +61,13 @@ impl Repairs {
             let backoff = self.backoffs.get(&subject).copied().filter(|last| env.now < last.until + FORGIVEN);
             let Backoff { attempts, until } = backoff.unwrap_or_default();
             let entries = wrong_entries(&subject, open, expected);
-            if env.now < until || entries.is_empty() {
+            let meter =
+                expected.faults().changes(&subject).iter().find_map(|change| meter_mending(change, expected));
+            if env.now < until || entries.is_empty() && meter.is_none() {
                 self.schedule(subject, until.max(env.now + RECHECK));
                 continue;
             }
-            send(entries, expected, env.now, out);
+            send(meter, entries, expected, env.now, out);
             let pause = FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(attempts)).min(LONGEST_BACKOFF);
             self.backoffs.insert(subject.clone(), Backoff { attempts: attempts + 1, until: env.now + pause });
             self.schedule(subject, env.now + pause);
@@ -81,7 +83,7 @@ impl Repairs {
 /// suspended, since the controller's own change may have mended it.
 fn wrong_entries(subject: &Subject, open: &Open, expected: &Expected) -> BTreeMap<Subject, Version> {
     match (&open.basis, expected.faults().changes(subject)) {
-        (Basis::Counter, _) => [(subject.clone(), Version::Absent)].into(),
+        (Basis::Counter, _) | (Basis::Audit, []) => [(subject.clone(), Version::Absent)].into(),
         (_, []) => BTreeMap::new(),
         (_, changes) => open
             .lookalikes
@@ -93,16 +95,28 @@ fn wrong_entries(subject: &Subject, open: &Open, expected: &Expected) -> BTreeMa
     }
 }
 
-fn send(entries: BTreeMap<Subject, Version>, expected: &mut Expected, now: Time, out: &mut Outbox<'_>) {
-    let mut messages: Vec<Message> =
-        entries.iter().filter_map(|(entry, held)| mending(entry, held, expected, now)).collect();
+fn meter_mending(change: &Change, expected: &Expected) -> Option<Message> {
+    let Change::Meter { before: Some(sent), after: listed } = change else { return None };
+    let meter = Meter::clone(expected.shadow().meter(sent.id)?);
+    Some(Message::MeterMod(if listed.is_some() { MeterMod::Modify(meter) } else { MeterMod::Add(meter) }))
+}
+
+fn send(
+    meter: Option<Message>,
+    entries: BTreeMap<Subject, Version>,
+    expected: &mut Expected,
+    now: Time,
+    out: &mut Outbox<'_>,
+) {
+    let others = entries.iter().filter_map(|(entry, held)| mending(entry, held, expected, now));
+    let mut messages: Vec<Message> = meter.into_iter().chain(others).collect();
     // What should be there goes in before what should not comes out, so that traffic is never without a rule.
     messages.sort_by_key(|message| {
         matches!(message, Message::FlowMod(FlowMod { command: Command::DeleteStrict, .. }))
     });
     for message in messages {
-        // A rule is refused if its group is not there yet.
-        let needs_barrier = matches!(message, Message::GroupMod(_));
+        // A rule is refused if its group or meter is not there yet.
+        let needs_barrier = matches!(message, Message::GroupMod(_) | Message::MeterMod(_));
         out.push(Output::Send(Own::Mend, message));
         if needs_barrier {
             out.push(Output::Send(Own::Mend, Message::BarrierRequest));

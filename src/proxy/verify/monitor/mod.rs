@@ -1,5 +1,6 @@
 //! Steady monitoring: probing every rule in turn, and turning each result into evidence or a symptom.
 
+mod busy;
 mod stale;
 
 use std::sync::Arc;
@@ -13,15 +14,17 @@ use super::outbox::Outbox;
 use super::plans::{Plans, Shows, Sweep};
 use super::predict::{Aim, Obstacle, Prediction, predict};
 use super::prober::{self, Measured, Mode, Prober, Urgency};
+use super::readback::Listing;
 use super::timing::{self, SIDE_SHARES, TICK};
 use crate::model::{Rule, RuleKey};
-use crate::probe::{Entry, Proof};
+use crate::probe::{Entry, NoProbe, Proof};
 use crate::proxy::bucket::Bucket;
 use crate::proxy::event::Evidence;
 use crate::proxy::planner::Planned;
 use crate::proxy::settings::Rounds;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::{Time, earliest};
+use busy::BusyRules;
 use stale::StaleFlows;
 
 /// The most rules that are passed over before other work gets a look in.
@@ -46,6 +49,8 @@ pub struct Monitor {
     /// Whether the last routine probe was a sweep's, and not a round of a longer measurement.
     swept_last: bool,
     rests_until: Time,
+    /// Until when the sweeps wait for an inquest.
+    held_until: Time,
     /// Since when the next probe has waited for room in a PacketIn meter.
     waiting_since: Option<Time>,
     /// Paces the probes that pass a rule's meter.
@@ -53,8 +58,11 @@ pub struct Monitor {
     /// Whether a read-back is about to begin, or under way.
     is_read_near: bool,
     stale: StaleFlows,
+    busy: BusyRules,
+    /// Whether the last measurement was for one of those, which take turns with the sweeps.
+    was_busy_last: bool,
     /// How many measurements each rule has under way.
-    busy: FxHashMap<RuleKey, u8>,
+    under_way: FxHashMap<RuleKey, u8>,
 }
 
 impl Monitor {
@@ -70,21 +78,39 @@ impl Monitor {
         self.is_read_near = is_near;
     }
 
+    pub fn hold_sweeps(&mut self, until: Option<Time>) {
+        self.held_until = until.unwrap_or_default();
+    }
+
     pub fn take_plan(&mut self, plan: Planned, expected: &mut Expected) {
         let records = expected.records_mut();
         let Some(key) = records.get(&plan.rule).map(|record| RuleKey::of(record.rule())) else { return };
-        records.set_reason(&key.0, plan.probe.as_ref().err().cloned().map(Reason::Planner));
-        // A rule with an idle timeout is probed only as it is added, and that evidence stands, with its age.
-        if plan.probe.is_err() && key.idle_timeout == 0 {
+        let waits = (key.idle_timeout != 0).then_some(NoProbe::IdleTimeout);
+        records.set_reason(&key.0, plan.probe.as_ref().err().cloned().or(waits).map(Reason::Planner));
+        if plan.probe.is_err() {
             records.discredit(&key.0, Evidence::Counter);
         }
         self.plans.set(&key, plan);
     }
 
+    /// Takes a read-back of all rules, from a switch whose counters are at most `lag` late if that is known.
+    pub fn take_listing(
+        &mut self,
+        listing: &Listing,
+        lag: Option<Time>,
+        expected: &mut Expected,
+        env: &Env<'_>,
+    ) {
+        self.busy.take_listing(listing, lag, env.abilities.has_flow_cache(), expected.records_mut());
+    }
+
+    fn sweeps_due(&self, env: &Env<'_>) -> Option<Time> {
+        earliest([Sweep::Main, Sweep::Side].map(|sweep| self.plans.due(sweep, env.settings.probes.min_sweep)))
+    }
+
     fn due(&self, env: &Env<'_>) -> Option<Time> {
-        let due =
-            [Sweep::Main, Sweep::Side].map(|sweep| self.plans.due(sweep, env.settings.probes.min_sweep));
-        earliest(due).map(|due| due.max(self.rests_until))
+        earliest([self.sweeps_due(env), self.busy.peek().map(|_| env.now)])
+            .map(|due| due.max(self.rests_until).max(self.held_until))
     }
 
     /// Sends the routine probes that the rate allows, and returns when there are more. The sweeps take turns with
@@ -133,32 +159,31 @@ impl Monitor {
     ) -> bool {
         let tries = if prober.under_way() < MEASUREMENTS { SKIPS } else { 0 };
         for _ in 0..tries {
-            let is_due = |sweep| {
-                self.plans.due(sweep, env.settings.probes.min_sweep).is_some_and(|due| due <= env.now)
+            let are_sweeps_due = self.sweeps_due(env).is_some_and(|due| due <= env.now);
+            let next = match self.busy.peek().filter(|_| !are_sweeps_due || !self.was_busy_last) {
+                Some(key) => Some((None, key.clone(), self.plans.idle(key).cloned())),
+                None => self.next_in_sweep(env).map(|(sweep, key, probe)| (Some(sweep), key, Some(probe))),
             };
-            let sweep = match (is_due(Sweep::Main), is_due(Sweep::Side)) {
-                (false, false) => return false,
-                (is_main_due, true) if !is_main_due || self.side_credit >= 1.0 => Sweep::Side,
-                _ => Sweep::Main,
-            };
-            let Some((key, shows, probe)) = self.plans.peek(sweep, env.now) else { return false };
-            let is_started = match self.choose(&key, (shows, probe), suspects, expected, env, out) {
+            let Some((sweep, key, probe)) = next else { return false };
+            let choice =
+                probe.map_or(Choice::Skip, |probe| self.choose(&key, probe, suspects, expected, env, out));
+            let is_started = match choice {
                 Choice::WaitUntil(until) => {
                     self.rests_until = until;
                     return false;
                 }
                 Choice::Skip => false,
                 Choice::Send(aim, prediction, mode) => {
-                    *self.busy.entry(key.clone()).or_default() += 1;
+                    *self.under_way.entry(key.clone()).or_default() += 1;
                     prober.start(aim, *prediction, mode, Urgency::Routine, out);
                     true
                 }
             };
-            self.plans.pass(sweep, key);
-            let spare = 1.0 - self.plans.len() as f64 / (prober.pace().rate() * timing::MAIN_SWEEP_SECONDS);
-            let earned =
-                spare.clamp(SIDE_SHARES.0, SIDE_SHARES.1) - f64::from(u8::from(sweep == Sweep::Side));
-            self.side_credit = (self.side_credit + earned).clamp(0.0, timing::MOST_SIDE_CREDIT);
+            self.was_busy_last = sweep.is_none();
+            match sweep {
+                Some(sweep) => self.pass_in_sweep(sweep, key, prober),
+                None => self.busy.pass(),
+            }
             if is_started {
                 return true;
             } else if env.effort.is_spent() {
@@ -168,6 +193,24 @@ impl Monitor {
         }
         self.rests_until = env.now + TICK;
         false
+    }
+
+    fn next_in_sweep(&mut self, env: &Env<'_>) -> Option<(Sweep, RuleKey, (Shows, Packed))> {
+        let is_due =
+            |sweep| self.plans.due(sweep, env.settings.probes.min_sweep).is_some_and(|due| due <= env.now);
+        let sweep = match (is_due(Sweep::Main), is_due(Sweep::Side)) {
+            (false, false) => return None,
+            (is_main_due, true) if !is_main_due || self.side_credit >= 1.0 => Sweep::Side,
+            _ => Sweep::Main,
+        };
+        self.plans.peek(sweep, env.now).map(|(key, shows, probe)| (sweep, key, (shows, probe)))
+    }
+
+    fn pass_in_sweep(&mut self, sweep: Sweep, key: RuleKey, prober: &Prober) {
+        self.plans.pass(sweep, key);
+        let spare = 1.0 - self.plans.len() as f64 / (prober.pace().rate() * timing::MAIN_SWEEP_SECONDS);
+        let earned = spare.clamp(SIDE_SHARES.0, SIDE_SHARES.1) - f64::from(u8::from(sweep == Sweep::Side));
+        self.side_credit = (self.side_credit + earned).clamp(0.0, timing::MOST_SIDE_CREDIT);
     }
 
     fn choose(
@@ -181,7 +224,7 @@ impl Monitor {
     ) -> Choice {
         let (subject, is_own) = (Subject::Rule(key.clone()), shows == Shows::Presence);
         let Some(rule) = expected.rules().get(key).cloned() else { return Choice::Skip };
-        if is_own && self.busy.contains_key(key)
+        if is_own && self.under_way.contains_key(key)
             || suspects.contains(key)
             || expected.pending().id_of(&subject).is_some()
             || expected.faults().held(&subject).is_some()
@@ -203,6 +246,10 @@ impl Monitor {
                 expected.records_mut().set_reason(&rule, Some(Reason::Unsafe(why)));
                 return Choice::Skip;
             }
+            Err(Obstacle::Idle) if is_own => {
+                expected.records_mut().set_reason(&rule, Some(Reason::Planner(NoProbe::IdleTimeout)));
+                return Choice::Skip;
+            }
             Err(_) => return Choice::Skip,
         };
         if env.settings.probes.rounds == Rounds::Conservative
@@ -210,7 +257,7 @@ impl Monitor {
         {
             if suspects.contains(&beneath) {
                 return Choice::Skip;
-            } else if is_own && self.busy.contains_key(&beneath) {
+            } else if is_own && self.under_way.contains_key(&beneath) {
                 return Choice::WaitUntil(env.now + TICK);
             }
         }
@@ -224,11 +271,23 @@ impl Monitor {
             && prediction.entry == Entry::Wire
             && expected.records().get(&rule).is_some_and(|record| {
                 !is_own
+                    || !prediction.shows_action
+                    || prediction.path.iter().any(|hit| hit.idle_timeout != 0)
                     || record.evidence() == Evidence::Wire && env.now < record.seen() + timing::RECENT_PROOF
             });
         prediction.skips_link |= self.stale.is_resting(&prediction.header, env.now);
+        // Where nothing that comes back can show the rule at work, its counter has to.
+        if matches!(aim, Aim::Count(_)) || is_own && !prediction.shows_action {
+            if prediction.relies_on_fault(expected) {
+                return Choice::Skip;
+            }
+            let is_counted_at_once = env.abilities.has_flow_cache() && prediction.way_in() == Entry::Table;
+            let lag = if is_counted_at_once { Time::ZERO } else { timing::COUNTER_LAG };
+            expected.records_mut().expect_probe(&rule, env.now + lag);
+        }
         // Silence becomes evidence only with path checks. One round will do, since every later sweep looks again.
         let is_first_silence = is_own
+            && prediction.shows_action
             && prediction.proof == Some(Proof::Silence)
             && expected.records().get(&rule).is_some_and(|record| record.evidence() < Evidence::Pipeline);
         Choice::Send(
@@ -296,13 +355,14 @@ impl Monitor {
         let (Aim::Present(rule) | Aim::Above(rule, _) | Aim::Count(rule)) = &measured.aim else { return };
         let (key, has_passed) = (RuleKey::of(rule), measured.is_as_expected());
         let is_unsure = !has_passed && measured.mode == Mode::Single;
-        let Some(under_way) = self.busy.get_mut(&key) else { return };
+        let Some(under_way) = self.under_way.get_mut(&key) else { return };
         if is_unsure && !measured.is_void() && *under_way < MEASUREMENTS_A_RULE {
+            allow_probes(&measured.prediction, env.now + timing::AFTER_A_FAILED_PROBE, expected);
             return prober.follow_up(measured, out);
         }
         *under_way -= 1;
         if *under_way == 0 {
-            self.busy.remove(&key);
+            self.under_way.remove(&key);
         }
         if is_unsure || measured.is_void() {
             return;
@@ -310,6 +370,7 @@ impl Monitor {
         let Prediction { header, proof, telltale, beneath, .. } = &measured.prediction;
         if !has_passed {
             let delay = timing::symptom_delay(prober.pace().lag(env.now), env.settings.barriers.deadline);
+            allow_probes(&measured.prediction, env.now + delay + timing::AFTER_A_SYMPTOM, expected);
             return out.notify(Notice::Symptom(Symptom::new(
                 Packed::new(header),
                 Some(key.0),
@@ -321,20 +382,27 @@ impl Monitor {
         let is_sound = beneath.as_ref().is_none_or(|beneath| !suspects.contains(&RuleKey::of(beneath)));
         let has_told =
             *proof == Some(Proof::Silence) || telltale.iter().any(|copy| measured.seen.contains(copy));
-        match measured.aim {
-            // Its last proof over the link is better evidence, and stands with its own age.
-            Aim::Present(_) if measured.prediction.skips_link => {}
-            Aim::Present(_) if is_sound && has_told => {
-                let is_known = expected.records_mut().prove(&key, measured.evidence(), env.now);
-                is_known
-                    .then_some(Subject::Rule(key))
-                    .into_iter()
-                    .for_each(|rule| out.notify(Notice::RuleProved(rule)));
-            }
-            Aim::Count(_) => expected.records_mut().note_counter_probe(rule),
-            _ => {}
+        let (Aim::Present(_), Some(record)) = (&measured.aim, expected.records().get(rule)) else { return };
+        // A recent proof over the link is better evidence, and stands with its own age.
+        let has_better = measured.prediction.skips_link
+            && record.evidence() == Evidence::Wire
+            && env.now < record.seen() + timing::RECENT_PROOF;
+        if !measured.prediction.shows_action {
+            let why = "its probe shows that packets meet it, but not where it sends them";
+            expected.records_mut().discredit(rule, Evidence::Counter);
+            expected.records_mut().set_reason(rule, Some(Reason::Unsafe(why)));
+        } else if is_sound && has_told && !has_better {
+            expected.records_mut().prove(&key, measured.evidence(), env.now);
+        }
+        if is_sound && has_told && (!measured.prediction.skips_link || !measured.prediction.shows_action) {
+            out.notify(Notice::RuleProved(Subject::Rule(key)));
         }
     }
+}
+
+/// Lets probes pass the rules with idle timeouts on a failed probe's way, for long enough to look into it.
+fn allow_probes(failed: &Prediction, until: Time, expected: &mut Expected) {
+    failed.path.iter().for_each(|rule| expected.records_mut().allow_probes(rule, until));
 }
 
 #[cfg(test)]

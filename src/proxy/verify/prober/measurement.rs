@@ -8,7 +8,7 @@
 //!
 //! | From | When | To |
 //! |---|---|---|
-//! | `Queued` | A single probe is sent | `Listening` |
+//! | `Queued` | A single probe or a burst is sent | `Listening` |
 //! | `Queued` | A round with a path check is sent | `Checking` |
 //! | `Queued` | A probe is sent that confirms by arriving, a PacketIn meter has no room, or a link is being checked | `Resting` |
 //! | `Checking` | The check of the way in is back, and copies are missing | `Checking` the ways out |
@@ -43,6 +43,8 @@ const SIGHTINGS: usize = 1024;
 pub enum Mode {
     /// One probe, and whatever comes back in time.
     Single,
+    /// The same with a weighing's probes, which are sent together.
+    Burst,
     /// Rounds until the expected copies have come back, or it is sure what does.
     UntilPassed,
     /// Rounds until it is sure what comes back, even if the expected copies do.
@@ -117,8 +119,9 @@ impl Measured {
         self.ending == Ending::Void
     }
 
+    /// What its rule has earned, if it has passed.
     pub fn evidence(&self) -> Evidence {
-        self.prediction.way_in().into()
+        if self.prediction.shows_action { self.prediction.way_in().into() } else { Evidence::None }
     }
 
     pub fn is_as_expected(&self) -> bool {
@@ -279,7 +282,7 @@ impl Measurement {
     /// Whether its rounds wait for path checks. Those of a probe that proves by arriving need none.
     pub fn is_checked(&self) -> bool {
         match self.mode {
-            Mode::Single => false,
+            Mode::Single | Mode::Burst => false,
             Mode::Confirm => self.prediction.proof != Some(Proof::Arrival),
             Mode::UntilPassed | Mode::Thorough => true,
         }
@@ -293,6 +296,7 @@ impl Measurement {
     /// How many probes the next round has.
     pub fn next_burst(&self, pace: &Pace, now: Time) -> u16 {
         let rounds = match self.mode {
+            Mode::Burst => return timing::WEIGHED_PROBES,
             _ if !self.is_checked() => return 1,
             // On a switch that has been neither late nor lossy, the first round is usually the last.
             Mode::Confirm if self.round == RoundNo::default() && pace.is_prompt(now) => 1,
@@ -321,7 +325,7 @@ impl Measurement {
         }
         let state = if self.is_checked() {
             self.checking(Role::CheckIn.bit(), pace, now)
-        } else if self.mode == Mode::Single {
+        } else if matches!(self.mode, Mode::Single | Mode::Burst) {
             State::Listening { until: timing::on_tick(now + pace.timeout()) }
         } else {
             let round_trip = pace.round_trip().min(timing::LONGEST_URGENT_POLL);

@@ -321,7 +321,14 @@ impl Prober {
                 out.retire_token(token);
                 measurement.settle_bill(out);
                 let holds = ending != Ending::Void && measurement.still_holds(expected, env);
-                self.ended.push_back(measurement.end(token, if holds { ending } else { Ending::Void }));
+                let measured = measurement.end(token, if holds { ending } else { Ending::Void });
+                if holds
+                    && matches!(measured.mode, Mode::UntilPassed | Mode::Thorough)
+                    && !measured.is_as_expected()
+                {
+                    out.write_off(&measured.prediction.route);
+                }
+                self.ended.push_back(measured);
             }
         }
     }

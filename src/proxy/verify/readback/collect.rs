@@ -6,16 +6,16 @@ use std::sync::Arc;
 
 use super::listing::{Listing, Purpose, Usage, is_table_miss};
 use super::spelling::lists_instructions;
-use crate::model::{Group, GroupId, Meter, PortNo, Rule, RuleKey, TableId, Xid};
+use crate::model::{Group, GroupId, Meter, PortNo, Rule, RuleKey, TableId, Xid, flow_flags};
 use crate::proxy::event::Evidence;
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::proxy::verify::effort;
 use crate::proxy::verify::env::Env;
-use crate::proxy::verify::expected::{Expected, Trend, weight};
+use crate::proxy::verify::expected::{Expected, Packets, Trend, weight};
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::timing::{self, BURST_DELAY};
-use crate::wire::counters::Count;
+use crate::wire::counters::{self, Count, PortCounts};
 use crate::wire::{FlowStats, Frame, Kind, MAX_LEN, Message, Multipart, PortDesc, Reply, multipart_type};
 
 /// The most ports of one switch that are followed.
@@ -52,6 +52,7 @@ impl<T> Parts<T> {
 /// The xids of a read-back's requests.
 pub struct Asked {
     pub ports: Option<Xid>,
+    pub port_counts: Option<Xid>,
     pub groups: Option<Xid>,
     pub meters: Option<Xid>,
     pub rules: Vec<Xid>,
@@ -69,8 +70,6 @@ pub enum Progress {
 
 pub struct Collector {
     listing: Listing,
-    /// No rule's counter was last read before this time.
-    last_read: Time,
     /// When the switch last gave part of an answer, and how long it may be silent.
     heard: Time,
     patience: Time,
@@ -89,16 +88,16 @@ pub struct Collector {
     groups: Parts<Group>,
     meters: Parts<Meter>,
     ports: Parts<PortDesc>,
+    port_counts: Parts<PortCounts>,
     /// What the switch has said of its ports meanwhile, which may be newer than the list. `None` is a removal.
     port_news: BTreeMap<PortNo, Option<PortDesc>>,
 }
 
 impl Collector {
-    pub fn new(listing: Listing, asked: Asked, last_read: Time, patience: Time) -> Self {
+    pub fn new(listing: Listing, asked: Asked, patience: Time) -> Self {
         Collector {
             heard: listing.started,
             listing,
-            last_read,
             patience,
             answered: None,
             awaited: asked.rules,
@@ -110,6 +109,7 @@ impl Collector {
             groups: Parts::new(asked.groups),
             meters: Parts::new(asked.meters),
             ports: Parts::new(asked.ports),
+            port_counts: Parts::new(asked.port_counts),
             port_news: BTreeMap::new(),
         }
     }
@@ -230,6 +230,9 @@ impl Collector {
                 self.meters.add(xid, meters, more);
             }
             Reply::PortDesc(ports) if self.ports.items.len() < PORTS => self.ports.add(xid, ports, more),
+            Reply::Other { kind: multipart_type::PORT, body } if self.port_counts.items.len() < PORTS => {
+                self.port_counts.add(xid, counters::read_ports(&body), more)
+            }
             _ => {}
         }
     }
@@ -260,28 +263,31 @@ impl Collector {
             Some(record) if record.is_listed() && (!is_resync || terms(record.rule()) == terms(&key)) => {
                 Arc::clone(record.rule())
             }
-            Some(record) if !is_resync => return listing.altered.push((Arc::clone(record.rule()), key.0)),
+            Some(record) if !is_resync => {
+                listing.partly_counted.insert(key.table);
+                return listing.altered.push((Arc::clone(record.rule()), key.0));
+            }
             _ => {
+                listing.partly_counted.insert(key.table);
                 listing.extra.insert(key, Usage { age, packets });
                 return;
             }
         };
         let subject = Subject::Rule(key.clone());
         // If the controller has replaced the rule meanwhile, this counter may be that of the earlier one.
-        let trend = if listing.unsettled.contains(&subject) {
-            Trend::Unknown
+        let is_counted = packets != FlowStats::NOT_COUNTED && sent.flags & flow_flags::NO_PACKET_COUNTS == 0;
+        let (trend, rise) = if listing.unsettled.contains(&subject) {
+            listing.partly_counted.insert(key.table);
+            (Trend::Unknown, Packets::default())
         } else {
-            out.ledger().observe_rule(&key, Count { packets, bytes }, now);
-            let packets = Some(packets).filter(|&packets| packets != FlowStats::NOT_COUNTED);
-            let used_since = self.last_read.saturating_sub(counter_lag(env));
-            expected.records_mut().note_count(
-                &key,
-                packets,
-                used_since,
-                listing.purpose.lists_everything(),
-                now,
-            )
+            let real = out.ledger().observe_rule(&key, Count { packets, bytes }, now);
+            let packets = is_counted.then_some(Packets { all: packets, real });
+            let used_since = listing.last_read.saturating_sub(counter_lag(env));
+            let full_read = listing.purpose.lists_everything().then_some(listing.started);
+            expected.records_mut().note_count(&key, packets, used_since, full_read, now)
         };
+        listing.partly_counted.extend((!is_counted).then_some(key.table));
+        listing.counted.extend((rise != Packets::default()).then(|| (Arc::clone(&sent), rise)));
         let (faults, has_risen) = (expected.faults(), matches!(trend, Trend::Rose(_)));
         // What goes to the controller may be counted in software, and so says nothing of the other counters.
         if let Trend::Rose(delay) = trend
@@ -305,7 +311,8 @@ impl Collector {
             ports
         });
         let took = self.answered.map_or(Time::ZERO, |(first, last)| last - first);
-        Listing { groups: self.groups.all(), meters: self.meters.all(), ports, took, ..self.listing }
+        let (groups, meters, port_counts) = (self.groups.all(), self.meters.all(), self.port_counts.all());
+        Listing { groups, meters, ports, port_counts, took, ..self.listing }
     }
 }
 

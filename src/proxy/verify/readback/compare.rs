@@ -12,9 +12,7 @@ use rustc_hash::FxHashMap;
 use super::classify::classify;
 use super::listing::{Listing, Purpose, Usage};
 use super::spelling::{lists_group, lists_instructions};
-use crate::formats::ofctl::group_text;
-use crate::model::{Action, Change, Group, GroupId, Rule, RuleKey, Ruleset};
-use crate::proxy::event::FaultKind;
+use crate::model::{Change, Group, GroupId, Rule, RuleKey, Ruleset};
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::proxy::verify::expected::{Expected, Fact, Provenance, Record};
@@ -23,8 +21,6 @@ use crate::wire::extension;
 
 /// The most listed rules of one table, priority and cookie that a rule is looked for among, under another spelling.
 const SPELLINGS: usize = 256;
-/// The most groups that are looked at to find a rule that uses one.
-const PARENT_GROUPS: usize = 64;
 
 /// The rules that the shadow and a listing disagree on, in lookup order.
 pub struct Differences {
@@ -149,39 +145,7 @@ pub fn explain(listing: &Listing, expected: &Expected, now: Time) -> (Vec<Fact>,
     (facts, Differences { missing, extra, altered })
 }
 
-/// Names the differences that are left, and those in groups that some rule uses.
-pub fn findings(differences: Differences, listing: &Listing, expected: &Expected) -> Vec<Finding> {
-    let mut findings = classify(differences.missing, differences.extra, differences.altered);
-    for change in group_changes(listing, expected.shadow()) {
-        if let Change::Group { before: Some(sent), after: listed } = &change
-            && listing.is_settled(&Subject::Group(sent.id), expected)
-            && let Some(rule) = user_of(expected.shadow(), sent.id)
-        {
-            let seen = match listed {
-                Some(group) => format!("the switch lists {}", group_text(group)),
-                None => "the switch does not list that group".into(),
-            };
-            let finding = Finding::new(FaultKind::Action, rule, vec![change.clone()], group_text(sent), seen);
-            findings.push(Finding { group: Some(sent.id), ..finding });
-        }
-    }
-    findings
-}
-
-/// A rule that sends packets to a group, directly or through other groups.
-fn user_of(rules: &Ruleset, group: GroupId) -> Option<Arc<Rule>> {
-    let mut groups = vec![group];
-    for at in 0..PARENT_GROUPS {
-        let group = *groups.get(at)?;
-        if let Some(rule) =
-            rules.rules().filter(|rule| rule.instructions.uses_group(group)).min_by(|a, b| a.precedence(b))
-        {
-            return Some(Arc::clone(rule));
-        }
-        let parents = rules.groups().filter(|parent| {
-            parent.buckets.iter().any(|bucket| bucket.actions.contains(&Action::Group(group)))
-        });
-        groups.extend(parents.map(|parent| parent.id).take(PARENT_GROUPS));
-    }
-    None
+/// Names the differences that are left.
+pub fn findings(differences: Differences) -> Vec<Finding> {
+    classify(differences.missing, differences.extra, differences.altered)
 }

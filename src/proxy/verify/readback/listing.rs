@@ -1,6 +1,6 @@
 //! What one read-back has found, and what it can be trusted about.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -9,8 +9,9 @@ use super::spelling::lists_group;
 use crate::model::{Filter, Group, Meter, Rule, RuleKey, TableId};
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::time::Time;
-use crate::proxy::verify::expected::{Expected, ReadNo};
+use crate::proxy::verify::expected::{Expected, Packets, ReadNo};
 use crate::wire::PortDesc;
+use crate::wire::counters::PortCounts;
 
 /// Why the tables are being read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -62,12 +63,16 @@ pub struct Listing {
     /// Set where the tables are read in pieces.
     pub scope: Option<Scope>,
     pub started: Time,
+    /// No rule's counter was last read before this time.
+    pub last_read: Time,
     /// How long the switch was busy with it.
     pub took: Time,
     /// Each is `None` unless it was asked for and the switch gave all of it.
     pub groups: Option<Vec<Group>>,
     pub meters: Option<Vec<Meter>>,
+    pub asks_for_meters: bool,
     pub ports: Option<Vec<PortDesc>>,
+    pub port_counts: Option<Vec<PortCounts>>,
     /// How many rules it has, and how many in table 0, ours included.
     pub rules: usize,
     pub first_table_rules: usize,
@@ -90,6 +95,10 @@ pub struct Listing {
     pub risen: BTreeMap<TableId, usize>,
     /// The latest that any of those has shown itself to be.
     pub counter_lag: Option<Time>,
+    /// In a read of everything: the rules whose counters have risen since the last, and by how much.
+    pub counted: Vec<(Arc<Rule>, Packets)>,
+    /// The tables with a rule whose packets are not among those: it has no counter, or is not as it was sent.
+    pub partly_counted: BTreeSet<TableId>,
     /// What changed or was confirmed while it was under way, and may be listed either way.
     pub unsettled: FxHashSet<Subject>,
 }
@@ -104,7 +113,7 @@ impl Listing {
         match (subject, &self.groups) {
             (Subject::Rule(key), _) => !self.extra.contains_key(key),
             // A switch that does not describe its groups has at least not refused the change.
-            (Subject::Group(_), None) => true,
+            (Subject::Group(_), None) | (Subject::Meter(_), _) => true,
             (Subject::Group(id), Some(groups)) => {
                 match (version.group(), groups.iter().find(|group| group.id == *id)) {
                     (Some(sent), Some(listed)) => lists_group(sent, listed),
@@ -123,6 +132,8 @@ impl Listing {
     pub fn covers(&self, subject: &Subject) -> bool {
         match (subject, &self.scope) {
             (Subject::Rule(rule), Some(scope)) => scope.filters.iter().any(|filter| filter.takes(rule)),
+            // With no meter left in the shadow, they are not asked for.
+            (Subject::Meter(_), _) => self.meters.is_some() || !self.asks_for_meters,
             _ => true,
         }
     }

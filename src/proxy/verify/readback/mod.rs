@@ -5,9 +5,10 @@
 //! | [`Reader`] | When to read, and what to ask for. |
 //! | `manner`, `pieces`, `sizes` | Whether to read in pieces. What each piece holds. Whether each table fits in one. |
 //! | `collect`, `listing` | Taking in the answers to one read-back. The [`Listing`] that they make. |
-//! | `compare`, `classify`, `spelling` | What a listing says is wrong. |
+//! | `causes`, `compare`, `classify`, `spelling` | What a listing says is wrong: with groups and meters, and with rules. |
 //! | `resync` | Making the shadow match a listing. |
 
+mod causes;
 mod classify;
 mod collect;
 pub mod compare;
@@ -20,6 +21,7 @@ mod spelling;
 #[cfg(test)]
 mod tests;
 
+pub use causes::Causes;
 pub use listing::{Listing, Purpose};
 
 use super::effort;
@@ -32,7 +34,7 @@ use crate::proxy::channel::Own;
 use crate::proxy::ids::Seq;
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
-use crate::wire::{Frame, Message, PortDesc, PortReason, Request};
+use crate::wire::{Frame, Message, PortDesc, PortReason, Request, counters};
 use collect::{Asked, Collector, Progress};
 use listing::Scope;
 use manner::Manner;
@@ -100,6 +102,10 @@ pub struct Reader {
     /// Whether the last read of everything was a resync.
     has_just_resynced: bool,
     completed: u64,
+    /// When the last two rounds of reading every rule began, newest first.
+    rounds: [Option<Time>; 2],
+    /// Until this time, reads come more often and ask for the ports' counters too.
+    busy_until: Time,
     ended: Option<Read>,
 }
 
@@ -133,6 +139,25 @@ impl Reader {
     pub fn note_port(&mut self, reason: PortReason, port: PortDesc) {
         if let Some(collector) = self.collector() {
             collector.note_port(port.number, (reason != PortReason::DELETE).then_some(port));
+        }
+    }
+
+    /// A time since which every rule has been read back, and how long a round of that takes.
+    pub fn round(&self, expected: &Expected, env: &Env<'_>) -> (Time, Time) {
+        let took = self.rounds[0].zip(self.rounds[1]).map(|(last, before)| last.saturating_sub(before));
+        let first_pieces = self.manner.piece(env).filter(|_| self.rounds[1].is_none());
+        let so_far = first_pieces.map(|_| env.now.saturating_sub(self.pieces.round_started()));
+        (
+            self.rounds[0].unwrap_or_default(),
+            interval(expected, env).max(took.max(so_far).unwrap_or_default()),
+        )
+    }
+
+    /// Notes that the switch carries traffic, whose counters are to be followed closely.
+    pub fn note_traffic(&mut self, expected: &Expected, env: &Env<'_>) {
+        if std::mem::replace(&mut self.busy_until, env.now + timing::BUSY_FOR) <= env.now {
+            let rested = self.last_ended + timing::READ_REST * (self.last_ended - self.last_started);
+            self.read_soon(rested.max(self.last_started + busy_interval(expected, env)));
         }
     }
 
@@ -173,7 +198,7 @@ impl Reader {
                 rule.matches.opaque().is_empty()
                     && (is_first_try || rule.matches.unmet_prerequisite().is_none())
             }
-            Subject::Group(_) => true,
+            Subject::Group(_) | Subject::Meter(_) => true,
         };
         let are_few = (1..=self.manner.few()).contains(&subjects.len()) && subjects.iter().all(is_plain);
         self.wanted = Some(Wanted { subjects, are_few });
@@ -273,6 +298,8 @@ impl Reader {
             Purpose::Monitor | Purpose::MonitorPiece => expected.shadow().groups().next().is_some(),
             Purpose::Resync | Purpose::Confirm => true,
         };
+        let wants_meters = purpose == Purpose::Resync
+            || purpose != Purpose::ConfirmFew && expected.shadow().meters().next().is_some();
         let filters = match &scope {
             // A read needs some request for rules to end it. No rule outputs to this group.
             Some(scope) if scope.filters.is_empty() => {
@@ -282,16 +309,19 @@ impl Reader {
             None if purpose == Purpose::ConfirmFew => subjects.iter().map(filter_for).collect(),
             None => tables.unwrap_or_else(|| vec![Filter::default()]),
         };
+        let is_busy = env.now < self.busy_until;
         // The read ends with the last rule. The rules are asked for last, since not every switch answers the rest.
         let asked = Asked {
             ports: (purpose != Purpose::ConfirmFew || scope.is_some()).then(|| out.read(Request::PortDesc)),
+            port_counts: (is_busy && purpose.lists_everything()).then(|| out.read(counters::port_request())),
             groups: wants_groups.then(|| out.read(Request::GroupDesc)),
-            meters: (purpose == Purpose::Resync).then(|| out.read(Request::MeterConfig(MeterId::ALL))),
+            meters: wants_meters.then(|| out.read(Request::MeterConfig(MeterId::ALL))),
             rules: filters.into_iter().map(|filter| out.read(Request::Flow(filter))).collect(),
         };
         if purpose.lists_everything() {
             let early = if purpose == Purpose::Resync { self.stagger * timing::READ_STAGGER } else { 0.0 };
-            self.due = env.now + interval(expected, env).mul_f64(1.0 - early);
+            let interval = if is_busy { busy_interval(expected, env) } else { interval(expected, env) };
+            self.due = env.now + interval.mul_f64(1.0 - early);
         } else if purpose == Purpose::MonitorPiece {
             let next_round = self.pieces.round_started() + interval(expected, env);
             self.due = if self.pieces.is_between_rounds() { next_round } else { env.now };
@@ -303,11 +333,13 @@ impl Reader {
             purpose,
             scope,
             started: env.now,
+            last_read,
+            asks_for_meters: wants_meters,
             lists_table_miss: env.abilities.lists_table_miss == Some(true),
             unsettled: expected.changing_elsewhere(connection.channel).collect(),
             ..Listing::default()
         };
-        self.state = State::Reading(Box::new(Collector::new(listing, asked, last_read, self.patience(env))));
+        self.state = State::Reading(Box::new(Collector::new(listing, asked, self.patience(env))));
     }
 
     /// Keeps the switch's answer to one of a read-back's requests. Returns whether so many are waiting that they
@@ -397,9 +429,11 @@ impl Reader {
         if listing.scope.is_some() || purpose.lists_everything() && self.manner.is_costly() {
             self.rests_until = rested.max(env.now + timing::PIECE_PAUSE);
         }
-        self.completed += u64::from(
-            purpose.lists_everything() || purpose == Purpose::MonitorPiece && self.pieces.is_between_rounds(),
-        );
+        if purpose.lists_everything() || purpose == Purpose::MonitorPiece && self.pieces.is_between_rounds() {
+            let began =
+                if purpose.lists_everything() { listing.started } else { self.pieces.round_started() };
+            (self.completed, self.rounds) = (self.completed + 1, [Some(began), self.rounds[0]]);
+        }
         self.ended = Some(Read::Listed(Box::new(listing)));
     }
 
@@ -475,12 +509,23 @@ fn filter_for(subject: &Subject) -> Filter {
             Filter { table: rule.table, matches: rule.matches.clone(), ..Filter::default() }
         }
         Subject::Group(id) => Filter { out_group: *id, ..Filter::default() },
+        Subject::Meter(_) => Filter { out_group: NO_GROUP, ..Filter::default() },
     }
 }
 
 /// The time between reads of everything. It stretches for large tables and large networks.
 pub fn interval(expected: &Expected, env: &Env<'_>) -> Time {
+    env.settings.probes.readback.max(least_interval(expected, env))
+}
+
+/// The same while the switch carries traffic.
+fn busy_interval(expected: &Expected, env: &Env<'_>) -> Time {
+    let shared = Time::from_secs_f64(env.load.switches as f64 / timing::BUSY_READS_A_SECOND);
+    let configured = env.settings.probes.readback;
+    configured.mul_f64(timing::BUSY_READ_SHARE).max(shared.min(configured)).max(least_interval(expected, env))
+}
+
+fn least_interval(expected: &Expected, env: &Env<'_>) -> Time {
     let own = expected.records().len() as f64 / timing::RULES_A_SECOND;
-    let seconds = own.max(env.load.rules as f64 / timing::ALL_RULES_A_SECOND);
-    env.settings.probes.readback.max(Time::from_secs_f64(seconds))
+    Time::from_secs_f64(own.max(env.load.rules as f64 / timing::ALL_RULES_A_SECOND))
 }

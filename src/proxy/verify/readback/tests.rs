@@ -48,10 +48,7 @@ fn judged(sent: &[&Arc<Rule>], listed: &[&Arc<Rule>]) -> (Vec<FaultKind>, usize)
     let listed: Vec<_> = listed.iter().map(|&rule| (rule, 0)).collect();
     let listing = read(&mut fixture, &mut Reader::default(), &mut expected, &listed);
     let (facts, differences) = compare::explain(&listing, &expected, fixture.now);
-    (
-        compare::findings(differences, &listing, &expected).iter().map(|finding| finding.kind).collect(),
-        facts.len(),
-    )
+    (compare::findings(differences).iter().map(|finding| finding.kind).collect(), facts.len())
 }
 
 #[test]
@@ -86,7 +83,7 @@ fn a_counter_that_rises_is_evidence_and_one_that_ignores_its_probe_is_a_stall() 
     let rule = route(1, "output:1");
     let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[&rule]), Reader::default());
     for (packets, evidence, stalls) in [(0, Evidence::Readback, 1), (1, Evidence::Counter, 0)] {
-        expected.records_mut().note_counter_probe(&rule);
+        expected.records_mut().expect_probe(&rule, Time::ZERO);
         let listing = read(&mut fixture, &mut reader, &mut expected, &[(&rule, packets)]);
         assert_eq!(
             (expected.records().get(&rule).unwrap().evidence(), listing.stalled.len()),

@@ -1,0 +1,92 @@
+//! When rules with idle timeouts may be probed, and their turns.
+//!
+//! A probe that is sent just after real traffic lengthens a rule's life by no more than that delay. So such a rule is
+//! probed after each read-back that finds real traffic on it, and after the next one too. If the traffic has stopped
+//! because the rule has, that last probe shows it.
+
+use std::collections::VecDeque;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use crate::model::RuleKey;
+use crate::proxy::time::Time;
+use crate::proxy::verify::expected::Records;
+use crate::proxy::verify::readback::Listing;
+use crate::proxy::verify::timing::{AFTER_TRAFFIC, COUNTER_LAG};
+
+#[derive(Default)]
+pub struct BusyRules {
+    queue: VecDeque<RuleKey>,
+    /// Those that the last read-back found busy, and how many of our packets it found on each.
+    last: Vec<RuleKey>,
+    ours: FxHashMap<RuleKey, u64>,
+}
+
+impl BusyRules {
+    /// `lag` is how late the counters may be, if that is known. `is_exact` says that they have counted all our probes.
+    pub fn take_listing(
+        &mut self,
+        listing: &Listing,
+        lag: Option<Time>,
+        is_exact: bool,
+        records: &mut Records,
+    ) {
+        let (ours_before, mut busy) = (std::mem::take(&mut self.ours), Vec::new());
+        for (rule, rise) in listing.counted.iter().filter(|(rule, _)| rule.idle_timeout != 0) {
+            let key = RuleKey::of(rule);
+            // A probe that had yet to be counted hid a real packet, which shows now but may be old.
+            let hidden = ours_before.get(&key).copied().filter(|_| !is_exact).unwrap_or(0);
+            self.ours.insert(key.clone(), rise.all.saturating_sub(rise.real));
+            if let Some(lag) = lag.filter(|_| rise.real > hidden) {
+                records.allow_probes(
+                    rule,
+                    (listing.last_read + AFTER_TRAFFIC).saturating_sub(lag.max(COUNTER_LAG)),
+                );
+                busy.push(key);
+            }
+        }
+        let mut stopped = std::mem::replace(&mut self.last, busy);
+        let still: FxHashSet<&RuleKey> = self.last.iter().collect();
+        stopped.retain(|rule| !still.contains(rule));
+        // With more busy rules than the rate allows for, a round of them takes several read-backs.
+        self.queue.retain(|rule| still.contains(rule));
+        if self.queue.is_empty() {
+            self.queue.extend(self.last.iter().cloned());
+        }
+        stopped.into_iter().for_each(|rule| self.queue.push_front(rule));
+    }
+
+    pub fn peek(&self) -> Option<&RuleKey> {
+        self.queue.front()
+    }
+
+    pub fn pass(&mut self) {
+        self.queue.pop_front();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use super::*;
+    use crate::proxy::verify::expected::Packets;
+    use crate::proxy::verify::fixture::rule;
+
+    /// The turns after each of some readings, which have five packets of ours and this many others.
+    fn turns<const N: usize>(real: [u64; N], is_exact: bool) -> [usize; N] {
+        let (mut busy, idle) = (BusyRules::default(), rule("idle_timeout=9,actions=drop"));
+        real.map(|real| {
+            let counted = vec![(Arc::clone(&idle), Packets { all: 5 + real, real })];
+            let listing = Listing { counted, ..Listing::default() };
+            busy.take_listing(&listing, Some(Time::ZERO), is_exact, &mut Records::default());
+            busy.queue.drain(..).count()
+        })
+    }
+
+    #[test]
+    fn a_rule_gets_a_turn_while_it_surely_has_new_traffic_and_one_more() {
+        assert_eq!(turns([1, 1, 0, 0], true), [1, 1, 1, 0]);
+        assert_eq!(turns([9, 9, 4, 4], false), [1, 1, 1, 0]);
+    }
+}
