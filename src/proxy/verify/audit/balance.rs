@@ -38,6 +38,8 @@ pub struct Shortfall {
     /// Whether the junction was in balance before, and now takes less by about as much as is missing. Neither a full
     /// queue nor new traffic that is dropped by right does that.
     has_fallen: bool,
+    /// Whether packets have lately gone missing here by right.
+    is_habit: bool,
     /// Whether its halves lack about as much as each other. If not, the loss began within it, and is larger than it seems.
     is_even: bool,
 }
@@ -59,6 +61,10 @@ impl Shortfall {
     /// Whether it is enough for an inquest.
     pub fn is_suspicious(&self) -> bool {
         self.has_fallen || self.surely_missing >= timing::LOST_TO_SUSPECT.max(self.lateness + 1.0)
+    }
+
+    pub fn is_habit(&self) -> bool {
+        self.is_habit
     }
 
     pub fn has_fallen(&self) -> bool {
@@ -209,11 +215,12 @@ impl Balance {
         if !is_steady || missing < timing::LOST_TO_SUSPECT.max(lateness + 1.0) {
             return None;
         }
+        let is_habit = self.excusable_for > 0.0;
         let has_fallen = took_before * seconds - flow.taken >= missing / 2.0
             && (lost_before * seconds).abs() <= missing / 3.0
-            && self.excusable_for <= 0.0;
+            && !is_habit;
         let surely_missing = missing - flow.may_drop - flow.from_anywhere.min(flow.came_in.max(0.0));
-        Some(Shortfall { seconds, flow, missing, surely_missing, lateness, has_fallen, is_even })
+        Some(Shortfall { seconds, flow, missing, surely_missing, lateness, has_fallen, is_habit, is_even })
     }
 
     /// Packets a second, over some of the readings.

@@ -235,21 +235,17 @@ impl Audit {
         // Probes do not reach such a rule, so they cannot keep it alive.
         let until = env.now + timing::AFTER_A_FAILED_PROBE;
         stalled.iter().for_each(|rule| parts.expected.records_mut().allow_probes(rule, until));
-        let by_traffic = shortfalls.iter().filter(|&&(junction, _)| is_rested(Some(junction))).find_map(
-            |(junction, all)| {
-                let (suspects, shortfall) =
-                    suspects::to_weigh(*junction, all, &stalled, parts.expected, env.now)?;
-                Some((Some(*junction), suspects, Some(shortfall)))
-            },
-        );
-        let by_probes = || (is_rested(None) && !stalled.is_empty()).then_some((None, stalled, None));
-        if let Some((junction, suspects, shortfall)) = by_traffic.or_else(by_probes) {
-            let loss =
-                junction.zip(shortfall).map(|(junction, shortfall)| verdict::loss(junction, shortfall));
-            let may_trace = shortfall.is_some_and(Shortfall::is_suspicious);
-            let inquest = Inquest::new(junction, suspects, may_trace, parts.plans, parts.expected, env);
-            self.inquest = Some((Box::new(inquest), loss));
-        }
+        let rested = shortfalls.iter().filter(|&&(junction, _)| is_rested(Some(junction)));
+        let mut by_traffic = rested.filter_map(|(junction, all)| {
+            Some((*junction, suspects::grounds(*junction, all, &stalled, parts.expected, env.now)?))
+        });
+        let (junction, suspects, may_trace, loss) = match by_traffic.next() {
+            Some((at, it)) => (Some(at), it.suspects, it.is_strong, Some(verdict::loss(at, it.shortfall))),
+            None if is_rested(None) && !stalled.is_empty() => (None, stalled, false, None),
+            None => return,
+        };
+        let inquest = Inquest::new(junction, suspects, may_trace, parts.plans, parts.expected, env);
+        self.inquest = Some((Box::new(inquest), loss));
     }
 
     fn give_up(&mut self, now: Time) {

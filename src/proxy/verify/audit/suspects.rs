@@ -13,16 +13,24 @@ use crate::proxy::verify::timing::{LEAST_READING, MOST_BACKGROUND, STOPPED_WITH_
 /// The most suspects in one inquest.
 pub const SUSPECTS: usize = 12;
 
-/// The rules that an inquest is to weigh, the likeliest first, with the shortfall that is worth one. `stalled` has those
-/// whose counters have just ignored a probe.
-pub fn to_weigh<'a>(
+/// What a junction's shortfalls give an inquest to go on.
+pub struct Grounds<'a> {
+    /// The likeliest first.
+    pub suspects: Vec<Arc<Rule>>,
+    pub shortfall: &'a Shortfall,
+    /// Whether nothing but a fault explains the loss, so that a probe may leave by an edge port.
+    pub is_strong: bool,
+}
+
+/// `stalled` has the rules whose counters have just ignored a probe.
+pub fn grounds<'a>(
     junction: Junction,
     shortfalls: &'a [Shortfall],
     stalled: &[Arc<Rule>],
     expected: &Expected,
     now: Time,
-) -> Option<(Vec<Arc<Rule>>, &'a Shortfall)> {
-    let can_tell = |shortfall: &Shortfall| match junction {
+) -> Option<Grounds<'a>> {
+    let can_tell = |shortfall: &&Shortfall| match junction {
         // What leaves by a link is seen by the rules' own probes.
         Junction::Exit(port) if expected.surroundings().port(port).catch => false,
         Junction::Exit(_) => shortfall.flow.taken <= MOST_BACKGROUND * shortfall.seconds,
@@ -30,26 +38,24 @@ pub fn to_weigh<'a>(
     };
     // Between two tables few packets are dropped by right, and planned probes can look without leaving the switch.
     let is_inside = matches!(junction, Junction::Table(table) if table.0 > 0);
-    let suspicious = || {
-        shortfalls.iter().filter(|shortfall| (is_inside || shortfall.is_suspicious()) && can_tell(shortfall))
-    };
-    let first = suspicious().min_by_key(|shortfall| !shortfall.is_suspicious())?;
-    let stalled = stalled.iter().filter(|rule| junction.is_taken_by(rule)).cloned();
-    let stopped = stopped(junction, first, LEAST_READING, expected, now).into_iter().take(SUSPECTS / 2);
+    let shortfall = shortfalls.iter().filter(can_tell).min_by_key(|shortfall| !shortfall.is_suspicious())?;
+    if !shortfall.is_suspicious() && !is_inside && shortfall.is_habit() {
+        return None;
+    }
+    let stopped = stopped(junction, shortfall, LEAST_READING, expected, now);
+    let is_strong = shortfall.is_suspicious() || !is_inside && !stopped.is_empty();
+    let stalled = stalled.iter().filter(|rule| junction.is_taken_by(rule)).take(SUSPECTS / 4).cloned();
+    let matching =
+        shortfalls.iter().filter(can_tell).filter(|it| it.is_suspicious()).flat_map(Shortfall::suspects);
     // Our own probes that a faulty rule loses hide real packets from the next table, so the loss may not equal its traffic.
-    let others = if is_inside { first.senders() } else { Vec::new() };
+    let others = if is_inside { shortfall.senders() } else { Vec::new() };
     let mut suspects: Vec<Arc<Rule>> = Vec::new();
-    for rule in stalled
-        .take(SUSPECTS / 4)
-        .chain(stopped)
-        .chain(suspicious().flat_map(Shortfall::suspects))
-        .chain(others)
-    {
+    for rule in stalled.chain(stopped.into_iter().take(SUSPECTS / 2)).chain(matching).chain(others) {
         if suspects.len() < SUSPECTS && !suspects.iter().any(|known| known.same_entry(&rule)) {
             suspects.push(rule);
         }
     }
-    (!suspects.is_empty()).then_some((suspects, first))
+    ((is_strong || is_inside) && !suspects.is_empty()).then_some(Grounds { suspects, shortfall, is_strong })
 }
 
 /// The rules of which one is surely losing its packets, going by real traffic alone, with the shortfall that shows it.
