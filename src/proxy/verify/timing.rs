@@ -384,6 +384,8 @@ pub const LEAST_READING: Time = ms(500);
 pub const READINGS_KEPT: usize = 16;
 /// Late counters give one or two readings that fall short. A loss needs this many.
 pub const SHORT_READINGS: usize = 3;
+/// Each of those must lack at least this share of what the worst reading does.
+pub const SPREAD_LOSS: f64 = 0.15;
 /// The fewest lost packets that start an inquest, and that are a fault with no probe to confirm it.
 pub const LOST_TO_SUSPECT: f64 = 3.0;
 pub const LOST_TO_ALARM: f64 = 8.0;

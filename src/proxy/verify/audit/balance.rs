@@ -42,6 +42,8 @@ pub struct Shortfall {
     is_habit: bool,
     /// Whether its halves lack about as much as each other. If not, the loss began within it, and is larger than it seems.
     is_even: bool,
+    /// Whether the last two readings fall short.
+    is_ongoing: bool,
 }
 
 impl Shortfall {
@@ -61,6 +63,10 @@ impl Shortfall {
     /// Whether it is enough for an inquest.
     pub fn is_suspicious(&self) -> bool {
         self.has_fallen || self.surely_missing >= timing::LOST_TO_SUSPECT.max(self.lateness + 1.0)
+    }
+
+    pub fn is_ongoing(&self) -> bool {
+        self.is_ongoing
     }
 
     pub fn is_habit(&self) -> bool {
@@ -139,7 +145,7 @@ impl Balance {
 
     /// Takes its present shortfalls. If nothing about them is suspicious, they are its habit.
     pub fn note_habit(&mut self, shortfalls: &[Shortfall]) {
-        if !shortfalls.is_empty()
+        if shortfalls.iter().any(Shortfall::is_ongoing)
             && !shortfalls.iter().any(Shortfall::is_suspicious)
             && !self.could_have_fallen()
         {
@@ -199,8 +205,15 @@ impl Balance {
     fn shortfall(&self, first: usize, seconds: f64, flow: Flow, lag: Time) -> Option<Shortfall> {
         let (end, middle) = (self.readings.len(), first.midpoint(self.readings.len()));
         let [earlier, later] = [first..middle, middle..end].map(|half| self.rate(half, Flow::missing));
-        let short = self.readings.range(first..).filter(|reading| reading.flow.missing() > 0.0);
-        let is_steady = short.count() >= timing::SHORT_READINGS && earlier.min(later) > 0.0;
+        let mut losses: Vec<f64> =
+            self.readings.range(first..).map(|reading| reading.flow.missing()).collect();
+        losses.sort_by(|a, b| b.total_cmp(a));
+        // One burst can be late by its whole size, and the odd packet is short in any reading.
+        let is_spread = losses
+            .get(timing::SHORT_READINGS - 1)
+            .is_some_and(|&it| it > 0.0 && it >= timing::SPREAD_LOSS * losses[0]);
+        let is_steady = is_spread && earlier.min(later) > 0.0;
+        let is_ongoing = self.rate(end.saturating_sub(2)..end, Flow::missing) > 0.0;
         let is_even = earlier.min(later) >= timing::EVEN_LOSS * earlier.max(later);
         let missing = flow.missing() - flow.catch_up.max(0.0) - self.counted_early(first);
 
@@ -220,7 +233,17 @@ impl Balance {
             && (lost_before * seconds).abs() <= missing / 3.0
             && !is_habit;
         let surely_missing = missing - flow.may_drop - flow.from_anywhere.min(flow.came_in.max(0.0));
-        Some(Shortfall { seconds, flow, missing, surely_missing, lateness, has_fallen, is_habit, is_even })
+        Some(Shortfall {
+            seconds,
+            flow,
+            missing,
+            surely_missing,
+            lateness,
+            has_fallen,
+            is_habit,
+            is_even,
+            is_ongoing,
+        })
     }
 
     /// Packets a second, over some of the readings.
@@ -235,7 +258,8 @@ impl Balance {
     /// Where a port offers the packets and rules take them, a pause in the traffic shows late as a loss. It is first
     /// seen as a surplus, and this is the largest that ends just before a reading.
     fn counted_early(&self, before: usize) -> f64 {
-        let earlier = self.readings.range(..before).rev().filter(|_| self.is_offered_by_ports);
+        let earlier =
+            self.readings.range(..before).rev().take_while(|it| it.is_judged && self.is_offered_by_ports);
         let surpluses = earlier.scan(0.0, |sum, reading| {
             *sum -= reading.flow.missing();
             Some(*sum)
@@ -309,6 +333,26 @@ mod tests {
         assert_eq!(losers(&after((20.0, 50.0, 70.0), (20.0, 50.0, 20.0))), [1]);
         assert_eq!(losers(&after((20.0, 20.0, 40.0), (20.0, 20.0, 20.0))), [0, 1]);
         assert_eq!(losers(&[(5.0, 0.0, 0.0); 4]), [0]);
+    }
+
+    #[test]
+    fn readings_that_were_excused_do_not_hide_the_next_loss() {
+        let mut balance = Balance::of(Junction::Entry(crate::model::PortNo(1)));
+        let push = |balance: &mut Balance, taken| {
+            balance.push(Flow { offered: 10.0, taken, ..Flow::default() }, 1.0, true)
+        };
+        [6.0, 14.0].repeat(4).into_iter().for_each(|taken| push(&mut balance, taken));
+        balance.excuse();
+        [5.0; 3].into_iter().for_each(|taken| push(&mut balance, taken));
+        assert!(!balance.shortfalls(ms(600)).is_empty());
+    }
+
+    #[test]
+    fn one_late_burst_among_odd_packets_is_no_loss() {
+        let (odd, burst) = ((6.0, 0.0, 5.0), (500.0, 0.0, 0.0));
+        for readings in [[odd, odd, odd, burst], [burst, odd, odd, odd]] {
+            assert!(balance(&readings).0.shortfalls(ms(600)).is_empty());
+        }
     }
 
     #[test]

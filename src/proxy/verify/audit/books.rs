@@ -110,8 +110,7 @@ impl Books {
     /// Each junction with its shortfalls, shortest first. The counters are `lag` late at most.
     pub fn shortfalls(&mut self, lag: Time, env: &Env<'_>) -> Vec<(Junction, Vec<Shortfall>)> {
         let shortfalls = self.balances.iter_mut().map(|(&junction, balance)| {
-            let is_between_tables = matches!(junction, Junction::Table(table) if table.0 > 0);
-            let lag = if is_between_tables && env.abilities.has_flow_cache() {
+            let lag = if junction.is_between_tables() && env.abilities.has_flow_cache() {
                 timing::CACHE_TABLE_SKEW
             } else {
                 lag

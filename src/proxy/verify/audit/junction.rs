@@ -38,7 +38,11 @@ impl Junction {
         }
     }
 
-    /// Whether a rule is one of those, and this is the narrowest junction of which that is so.
+    pub fn is_between_tables(self) -> bool {
+        matches!(self, Junction::Table(table) if table != FIRST)
+    }
+
+    /// Whether a rule takes its packets, and this is the narrowest junction of which that is so.
     pub fn is_taken_by(self, rule: &Rule) -> bool {
         self == ingress(rule)
             .filter(|_| rule.table == FIRST)

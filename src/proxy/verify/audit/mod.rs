@@ -151,6 +151,8 @@ impl Audit {
         let shortfalls = lag.map(|lag| self.books.shortfalls(lag, env)).unwrap_or_default();
         let short: Vec<Junction> = shortfalls.iter().map(|&(junction, _)| junction).collect();
         self.end_losses(&short, env, out);
+        // Between two tables a new loss is looked into at once, however the inquests into the last one ended.
+        self.rests.retain(|cause, _| cause.is_none_or(|at| !at.is_between_tables() || short.contains(&at)));
         if lag.is_none() {
             self.inquest = None;
             return;
@@ -244,6 +246,14 @@ impl Audit {
             None if is_rested(None) && !stalled.is_empty() => (None, stalled, false, None),
             None => return,
         };
+        for rule in &suspects {
+            // The loss may be why real traffic no longer comes to it.
+            let busy = parts.expected.records().get(rule).and_then(|record| record.counter().last_busy());
+            let has_stopped = junction.is_some_and(|junction| junction.is_taken_by(rule));
+            if let Some(busy) = busy.filter(|_| has_stopped) {
+                parts.expected.records_mut().allow_probes(rule, busy + timing::AFTER_TRAFFIC);
+            }
+        }
         let inquest = Inquest::new(junction, suspects, may_trace, parts.plans, parts.expected, env);
         self.inquest = Some((Box::new(inquest), loss));
     }

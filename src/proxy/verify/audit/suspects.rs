@@ -31,18 +31,19 @@ pub fn grounds<'a>(
     now: Time,
 ) -> Option<Grounds<'a>> {
     let can_tell = |shortfall: &&Shortfall| match junction {
+        _ if !shortfall.is_ongoing() => false,
         // What leaves by a link is seen by the rules' own probes.
         Junction::Exit(port) if expected.surroundings().port(port).catch => false,
         Junction::Exit(_) => shortfall.flow.taken <= MOST_BACKGROUND * shortfall.seconds,
         _ => true,
     };
     // Between two tables few packets are dropped by right, and planned probes can look without leaving the switch.
-    let is_inside = matches!(junction, Junction::Table(table) if table.0 > 0);
+    let is_inside = junction.is_between_tables();
     let shortfall = shortfalls.iter().filter(can_tell).min_by_key(|shortfall| !shortfall.is_suspicious())?;
     if !shortfall.is_suspicious() && !is_inside && shortfall.is_habit() {
         return None;
     }
-    let stopped = stopped(junction, shortfall, LEAST_READING, expected, now);
+    let stopped = stopped(junction, shortfalls, LEAST_READING, expected, now);
     let is_strong = shortfall.is_suspicious() || !is_inside && !stopped.is_empty();
     let stalled = stalled.iter().filter(|rule| junction.is_taken_by(rule)).take(SUSPECTS / 4).cloned();
     let matching =
@@ -68,7 +69,13 @@ pub fn losers<'a>(
     shortfalls.iter().filter(|shortfall| shortfall.is_lasting()).find_map(|shortfall| {
         let mut rules = shortfall.losers();
         if shortfall.has_fallen() {
-            rules.extend(stopped(junction, shortfall, STOPPED_WITH_LOSS, expected, now));
+            rules.extend(stopped(
+                junction,
+                std::slice::from_ref(shortfall),
+                STOPPED_WITH_LOSS,
+                expected,
+                now,
+            ));
         }
         (!rules.is_empty()).then_some((rules, shortfall))
     })
@@ -77,13 +84,14 @@ pub fn losers<'a>(
 /// The rules that used to take a junction's packets, and whose counters stopped as it fell short, at least `ago`.
 fn stopped(
     junction: Junction,
-    shortfall: &Shortfall,
+    shortfalls: &[Shortfall],
     ago: Time,
     expected: &Expected,
     now: Time,
 ) -> Vec<Arc<Rule>> {
-    let began = now.saturating_sub(Time::from_secs_f64(shortfall.seconds));
-    let around = began.saturating_sub(STOPPED_WITH_LOSS)..began + STOPPED_WITH_LOSS;
+    let began = |shortfall: &Shortfall| now.saturating_sub(Time::from_secs_f64(shortfall.seconds));
+    let Some((shortest, longest)) = shortfalls.first().zip(shortfalls.last()) else { return Vec::new() };
+    let around = began(longest).saturating_sub(STOPPED_WITH_LOSS)..began(shortest) + STOPPED_WITH_LOSS;
     let has_stopped = |rule: &&Arc<Rule>| {
         let busy = expected.records().get(rule).and_then(|record| record.counter().last_busy());
         busy.is_some_and(|busy| around.contains(&busy) && busy + ago < now)
