@@ -130,6 +130,11 @@ impl Ledger {
         }
     }
 
+    /// A rule's counter has fallen, as it does when the rule expires unnoticed and is added again.
+    pub fn restart_rule(&mut self, rule: &RuleKey, read: Count) {
+        self.rules.get_mut(rule).into_iter().for_each(|tally| tally.restart(read));
+    }
+
     /// Forgets the rules that were removed long enough ago.
     pub fn expire(&mut self, now: Time) {
         if now >= self.removed_since + KEPT_FOR {

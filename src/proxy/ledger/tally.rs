@@ -56,6 +56,14 @@ impl Tally {
         self.recent = [0; 2];
     }
 
+    /// The switch has started this counter again, and it now reads so. As much of that as may be ours is taken to be.
+    pub fn restart(&mut self, read: Count) {
+        self.shown = Count::default();
+        if read.packets < self.ours.packets {
+            self.ours = read;
+        }
+    }
+
     /// Charges some packets of one size. A negative number takes a charge back.
     pub fn charge(&mut self, packets: i32, size: usize, now: Period) {
         self.age(now);
@@ -132,6 +140,16 @@ mod tests {
             assert!(on_the_way > 0 || shown.packets == real);
             last = shown.packets;
         }
+    }
+
+    #[test]
+    fn real_packets_show_at_once_after_a_restart() {
+        let mut tally = Tally::default();
+        tally.charge(900, 100, Period(0));
+        tally.observe(count(2000), Period(0));
+        tally.restart(count(4));
+        tally.observe(count(9), Period(0));
+        assert_eq!(tally.real(), 5);
     }
 
     #[test]

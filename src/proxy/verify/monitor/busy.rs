@@ -45,6 +45,12 @@ impl BusyRules {
                 busy.push(key);
             }
         }
+        // A probe that the rule does not count cannot keep it alive, so these are probed until one is counted.
+        for rule in listing.stalled.iter().filter(|rule| rule.idle_timeout != 0 && lag.is_some() && is_exact)
+        {
+            records.allow_probes(rule, listing.started + COUNTER_LAG);
+            busy.push(RuleKey::of(rule));
+        }
         let mut stopped = std::mem::replace(&mut self.last, busy);
         let still: FxHashSet<&RuleKey> = self.last.iter().collect();
         stopped.retain(|rule| !still.contains(rule));

@@ -280,6 +280,9 @@ impl Collector {
             listing.partly_counted.insert(key.table);
             (Trend::Unknown, Packets::default())
         } else {
+            if expected.records().get(&key.0).is_some_and(|record| packets < record.counter().packets()) {
+                out.ledger().restart_rule(&key, Count { packets, bytes });
+            }
             let real = out.ledger().observe_rule(&key, Count { packets, bytes }, now);
             let packets = is_counted.then_some(Packets { all: packets, real });
             let used_since = listing.last_read.saturating_sub(counter_lag(env));
