@@ -1,7 +1,7 @@
 //! When rules with idle timeouts may be probed, and their turns.
 //!
 //! A probe that is sent just after real traffic lengthens a rule's life by no more than that delay. So such a rule is
-//! probed after each read-back that finds real traffic on it, and after the next one too. If the traffic has stopped
+//! probed after each read-back that finds real traffic on it, and after the next ones while that is recent. If the traffic has stopped
 //! because the rule has, that last probe shows it.
 
 use std::collections::VecDeque;
@@ -17,7 +17,7 @@ use crate::proxy::verify::timing::{AFTER_TRAFFIC, COUNTER_LAG};
 #[derive(Default)]
 pub struct BusyRules {
     queue: VecDeque<RuleKey>,
-    /// Those that the last read-back found busy, and how many of our packets it found on each.
+    /// Those that have lately been found busy, and how many of our packets the last read-back found on each.
     last: Vec<RuleKey>,
     ours: FxHashMap<RuleKey, u64>,
 }
@@ -59,7 +59,9 @@ impl BusyRules {
         if self.queue.is_empty() {
             self.queue.extend(self.last.iter().cloned());
         }
-        stopped.into_iter().for_each(|rule| self.queue.push_front(rule));
+        stopped.iter().for_each(|rule| self.queue.push_front(rule.clone()));
+        // Read-backs can follow each other so closely that the traffic has not stopped yet.
+        self.last.extend(stopped.into_iter().filter(|rule| records.allows_probes(&rule.0, listing.started)));
     }
 
     pub fn peek(&self) -> Option<&RuleKey> {
