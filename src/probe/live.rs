@@ -32,7 +32,8 @@ pub struct Plan {
     /// Tells the present ruleset from the one without the rule.
     pub probe: Result<Header, NoProbe>,
     /// A packet that hits the rule and may be sent, to make its counter rise. It is given where there is no probe,
-    /// or where that passes another rule with an idle timeout, or beside a probe when only one of the two is seen to leave.
+    /// or where that passes another rule with an idle timeout, or beside a probe when only one of the two is seen
+    /// to leave.
     pub counter: Option<Header>,
     /// Lower rules, nearest first, each with a packet that would show it if the two swapped priorities.
     /// Those that `probe` would show are left out.

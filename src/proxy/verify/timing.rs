@@ -30,6 +30,8 @@ pub fn fresh_for(idle_timeout: Time) -> Time {
 /// lengthens its life. It covers `COUNTER_LAG` and two quick read-backs, so a rule whose counter has just stopped is
 /// probed once more.
 pub const AFTER_TRAFFIC: Time = ms(2900);
+/// Its last probe is due this long before that time is up.
+pub const LAST_TURN: Time = ms(60);
 /// How much longer it may be probed once a probe has failed, to tell loss from a fault, and once that is sure.
 pub const AFTER_A_FAILED_PROBE: Time = ms(400);
 pub const AFTER_A_SYMPTOM: Time = secs(6);

@@ -44,6 +44,11 @@ pub struct Shortfall {
     is_even: bool,
     /// Whether the last two readings fall short.
     is_ongoing: bool,
+    /// Whether something other than a fault could give it. Bursts that overflow a port's receive queue can look like a
+    /// fall, but not in every reading and not without more being offered.
+    could_be_bursts: bool,
+    /// Whether packets go on being lost at a rate that is too low to overflow any queue.
+    is_trickle: bool,
 }
 
 impl Shortfall {
@@ -63,6 +68,15 @@ impl Shortfall {
     /// Whether it is enough for an inquest.
     pub fn is_suspicious(&self) -> bool {
         self.has_fallen || self.surely_missing >= timing::LOST_TO_SUSPECT.max(self.lateness + 1.0)
+    }
+
+    /// Whether nothing but a fault explains it, so that a probe may leave by an edge port.
+    pub fn is_strong(&self) -> bool {
+        self.is_suspicious() && !self.could_be_bursts
+    }
+
+    pub fn is_trickle(&self) -> bool {
+        self.is_trickle
     }
 
     pub fn is_ongoing(&self) -> bool {
@@ -128,6 +142,7 @@ impl Balance {
                 offered: flow.offered.min(flow.taken),
                 taken: flow.taken,
                 taken_for_ours: flow.taken_for_ours,
+                unsure: flow.unsure,
                 ..Flow::default()
             };
         }
@@ -218,8 +233,7 @@ impl Balance {
         let missing = flow.missing() - flow.catch_up.max(0.0) - self.counted_early(first);
 
         let before = first.saturating_sub(BEFORE)..first;
-        let (took_before, lost_before) =
-            (self.rate(before.clone(), |flow| flow.taken), self.rate(before, Flow::missing));
+        let took_before = self.rate(before.clone(), |flow| flow.taken);
         let offered_last = self.rate(end - 1..end, |flow| flow.offered);
         let took_last = self.rate(first.saturating_sub(1)..first, |flow| flow.taken);
         let busiest =
@@ -229,9 +243,18 @@ impl Balance {
             return None;
         }
         let is_habit = self.excusable_for > 0.0;
-        let has_fallen = took_before * seconds - flow.taken >= missing / 2.0
-            && (lost_before * seconds).abs() <= missing / 3.0
-            && !is_habit;
+        let (loss, taken, offered) = (missing / seconds, flow.taken / seconds, flow.offered / seconds);
+        let is_fall_from =
+            |usual: &Flow| usual.taken - taken >= loss / 2.0 && usual.imbalance() <= loss / 3.0;
+        // The readings just before may hold the end of another fault, so any will do that had the same traffic.
+        let earlier = (1..=first).flat_map(|end| (0..end).map(move |start| start..end));
+        let took_the_same = earlier
+            .map(|readings| self.rates(readings))
+            .any(|usual| is_fall_from(&usual) && (usual.taken - offered).abs() <= loss / 2.0);
+        let has_fallen = !is_habit && (took_the_same || is_fall_from(&self.rates(before)));
+        let could_be_bursts = self.is_offered_by_ports && !(took_the_same && self.is_losing_steadily());
+        let latest = end.saturating_sub(timing::SHORT_READINGS)..end;
+        let is_trickle = self.is_losing_steadily() && self.rates(latest).offered <= timing::MOST_BACKGROUND;
         let surely_missing = missing - flow.may_drop - flow.from_anywhere.min(flow.came_in.max(0.0));
         Some(Shortfall {
             seconds,
@@ -243,7 +266,24 @@ impl Balance {
             is_habit,
             is_even,
             is_ongoing,
+            could_be_bursts,
+            is_trickle,
         })
+    }
+
+    /// Whether each of the last readings falls short, and none by much less than the others.
+    fn is_losing_steadily(&self) -> bool {
+        let latest = self.readings.iter().rev().take(timing::SHORT_READINGS);
+        let mut losses = latest.map(|reading| reading.flow.missing());
+        let worst = losses.clone().fold(0.0, f64::max);
+        losses.all(|loss| loss > 0.0 && loss >= timing::SPREAD_LOSS * worst)
+    }
+
+    /// What was offered, taken and unsure in a second, over some of the readings.
+    fn rates(&self, readings: Range<usize>) -> Flow {
+        let rate = |of: fn(&Flow) -> f64| self.rate(readings.clone(), of);
+        let (offered, taken, unsure) = (rate(|it| it.offered), rate(|it| it.taken), rate(|it| it.unsure));
+        Flow { offered, taken, unsure, ..Flow::default() }
     }
 
     /// Packets a second, over some of the readings.
@@ -345,6 +385,33 @@ mod tests {
         balance.excuse();
         [5.0; 3].into_iter().for_each(|taken| push(&mut balance, taken));
         assert!(!balance.shortfalls(ms(600)).is_empty());
+    }
+
+    /// Whether a port that receives and passes on these packets, a second at a time, gives grounds for tracers.
+    fn is_strong(readings: &[(f64, f64)]) -> bool {
+        let mut balance = Balance::of(Junction::Entry(crate::model::PortNo(1)));
+        readings.iter().any(|&(offered, taken)| {
+            balance.push(Flow { offered, taken, may_drop: offered, ..Flow::default() }, 1.0, true);
+            balance.shortfalls(ms(600)).iter().any(Shortfall::is_strong)
+        })
+    }
+
+    #[test]
+    fn bursts_that_overflow_a_receive_queue_are_no_grounds_for_tracers() {
+        let (transfer, flood, lull) = ((900.0, 900.0), (700.0, 250.0), (6.0, 6.0));
+        assert!(!is_strong(&[transfer, transfer, flood, lull, flood, lull, flood, flood]));
+        assert!(!is_strong(&[vec![(300.0, 300.0); 4], vec![(3000.0, 100.0); 6]].concat()));
+        assert!(is_strong(&[vec![(10.0, 10.0); 4], vec![(10.0, 5.0); 3]].concat()));
+    }
+
+    #[test]
+    fn a_fall_is_seen_from_readings_in_which_the_rule_was_new_or_faulty() {
+        let mut balance = Balance::default();
+        let flow = |offered, taken, unsure| Flow { offered, taken, unsure, may_drop: 9.0, ..Flow::default() };
+        [flow(0.0, 5.0, 5.0), flow(5.0, 0.0, 0.0)]
+            .iter()
+            .for_each(|flow| (0..3).for_each(|_| balance.push(flow.clone(), 1.0, true)));
+        assert!(balance.shortfalls(ms(600)).iter().any(Shortfall::has_fallen));
     }
 
     #[test]

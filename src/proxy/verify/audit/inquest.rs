@@ -10,7 +10,7 @@
 //! A counter may stand still only because the switch has stopped fetching it. So a port must count frames that are sent
 //! straight out of it, and a rule's counter must stand still while another's rises.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use super::junction::Junction;
@@ -22,7 +22,7 @@ use crate::proxy::ids::QueryId;
 use crate::proxy::subject::Packed;
 use crate::proxy::time::Time;
 use crate::proxy::verify::env::Env;
-use crate::proxy::verify::expected::Expected;
+use crate::proxy::verify::expected::{Expected, Leave};
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::plans::Plans;
 use crate::proxy::verify::prober::{Measured, Prober};
@@ -67,6 +67,8 @@ pub struct Inquest {
     errands: VecDeque<Errand>,
     scale: Option<(Scale, bool)>,
     weighed: Vec<Weighing>,
+    /// The edge ports that its tracers have left by.
+    traced_ports: BTreeSet<PortNo>,
 }
 
 impl Inquest {
@@ -79,9 +81,17 @@ impl Inquest {
         expected: &Expected,
         env: &Env<'_>,
     ) -> Inquest {
-        let (queries, errands, scale, weighed) = Default::default();
-        let mut inquest =
-            Inquest { junction, phase: Phase::Searching, began: env.now, queries, errands, scale, weighed };
+        let (queries, errands, scale, weighed, traced_ports) = Default::default();
+        let mut inquest = Inquest {
+            junction,
+            phase: Phase::Searching,
+            began: env.now,
+            queries,
+            errands,
+            scale,
+            weighed,
+            traced_ports,
+        };
         for rule in suspects {
             // A planned probe stays inside the switch, so it cannot show an output to a host.
             let has_errand = inquest.exit().is_none() && inquest.add_planned(&rule, plans, expected, env);
@@ -112,6 +122,10 @@ impl Inquest {
 
     pub fn junction(&self) -> Option<Junction> {
         self.junction
+    }
+
+    pub fn traced_ports(&self) -> &BTreeSet<PortNo> {
+        &self.traced_ports
     }
 
     /// Until when it wants no routine probes. It does want them while it lacks only a counter that rises.
@@ -166,7 +180,10 @@ impl Inquest {
                 return Progress::Waiting;
             }
             let is_of_port = scale.is_of_port();
-            let ending = scale.finish(out).and_then(|weighing| match is_of_port {
+            let weighing = scale.finish(out);
+            let left_by = weighing.as_ref().filter(|it| !is_of_port && it.stop().is_none());
+            self.traced_ports.extend(left_by.and_then(|it| it.exit).map(|(port, _)| port));
+            let ending = weighing.and_then(|weighing| match is_of_port {
                 true => weighing.stop().map(|_| Progress::NothingFound),
                 false => self.take_weighing(weighing, may_leave, plans, expected, env),
             });
@@ -221,7 +238,8 @@ impl Inquest {
             // The loss is why real traffic no longer comes to these, and the probes will not either.
             let unreached = check.failed.path.iter().skip(check.failed.stop().unwrap_or(usize::MAX));
             let until = env.now + timing::AFTER_A_FAILED_PROBE;
-            unreached.for_each(|(rule, _)| expected.records_mut().allow_probes(rule, until));
+            unreached
+                .for_each(|(rule, _)| expected.records_mut().allow_probes(rule, Leave::Unreached(until)));
         }
         let mut start = |(rule, probe, may_leave): Errand, out: &mut Outbox<'_>| {
             let predicted = predict_weighing(&rule, &probe, may_leave, expected, env)?;

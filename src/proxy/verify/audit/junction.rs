@@ -74,6 +74,8 @@ pub struct Flow {
     /// For table 0: the packets that the ports received and that are taken for ours. If a neighbour has lost some of
     /// our probes, as many of these were real.
     pub taken_for_ours: f64,
+    /// The packets of rules that are new or have a fault. They may have come here too, and are not among those offered.
+    pub unsure: f64,
     /// The rules that offered them.
     pub rules: Vec<(Arc<Rule>, f64)>,
 }
@@ -83,7 +85,13 @@ impl Flow {
         self.offered - self.taken
     }
 
+    /// How far it is out of balance either way, beyond what the unsure packets explain.
+    pub fn imbalance(&self) -> f64 {
+        self.missing().max(-self.missing() - self.unsure).max(0.0)
+    }
+
     pub fn add(&mut self, other: &Flow) {
+        self.unsure += other.unsure;
         self.offered += other.offered;
         self.taken += other.taken;
         self.may_drop += other.may_drop;
@@ -138,10 +146,12 @@ pub fn flows(
         if rule.instructions.goto.is_some() && (is_new || rule.instructions.meter.is_some()) {
             unaccounted += packets;
         }
+        let Exits { ports: exits, table, may_drop } = Exits::of(rule, expected.shadow());
         if is_new || expected.faults().is_open(&subject) {
+            let next = exits.into_iter().map(Junction::Exit).chain(table.map(Junction::Table));
+            next.for_each(|junction| flows.entry(junction).or_default().unsure += packets);
             continue;
         }
-        let Exits { ports: exits, table, may_drop } = Exits::of(rule, expected.shadow());
         if let Some(table) = table {
             flows.entry(Junction::Table(table)).or_default().offer(rule, packets, may_drop);
         }

@@ -29,7 +29,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::env::Env;
-use super::expected::{Epoch, Expected};
+use super::expected::{Epoch, Expected, Leave};
 use super::finding::Finding;
 use super::notice::{Notice, Suspects};
 use super::outbox::Outbox;
@@ -38,7 +38,8 @@ use super::predict::{Aim, predict};
 use super::prober::{Measured, Mode, Prober, Urgency};
 use super::readback::{Listing, Reader};
 use super::timing;
-use crate::model::{PortNo, Rule};
+use crate::model::{PortNo, Rule, TableId};
+use crate::pipeline::trace;
 use crate::proxy::concern::Concern;
 use crate::proxy::event::FaultKind;
 use crate::proxy::ids::QueryId;
@@ -56,6 +57,8 @@ use weighing::{Culprit, Weighing};
 
 /// The code of the warning about a loss that is put down to no one rule.
 const PACKETS_LOST: &str = "packets_lost";
+/// The code of the warning that tracers have reached hosts, and found nothing.
+const TRACERS_PASSED: &str = "tracers_passed";
 /// The most faults that the audit has open at once.
 const FAULTS: usize = 256;
 
@@ -124,7 +127,7 @@ impl Audit {
     pub fn tend(&mut self, reader: &mut Reader, now: Time, out: &mut Outbox<'_>) -> Option<Time> {
         let (inquest, _) = self.inquest.as_mut()?;
         if now >= inquest.deadline() {
-            self.give_up(now);
+            self.give_up(now, out);
             return None;
         }
         inquest.ask_planner(out);
@@ -170,7 +173,7 @@ impl Audit {
             let Parts { plans, expected, prober, .. } = parts;
             match inquest.take_listing(listing, entry.ports.as_ref(), plans, expected, prober, env, out) {
                 Progress::Waiting => {}
-                Progress::NothingFound => self.give_up(env.now),
+                Progress::NothingFound => self.give_up(env.now, out),
                 Progress::Found(culprit, weighing) => self.conclude(culprit, &weighing, env, out),
             }
         } else {
@@ -234,9 +237,21 @@ impl Audit {
         let is_rested = |cause| self.rests.get(&cause).is_none_or(|rest| env.now >= rest.until);
         let is_sound = |rule: &&Arc<Rule>| !parts.expected.faults().is_open(&Subject::of(rule));
         let stalled: Vec<_> = listing.stalled.iter().filter(is_sound).take(SUSPECTS).cloned().collect();
-        // Probes do not reach such a rule, so they cannot keep it alive.
-        let until = env.now + timing::AFTER_A_FAILED_PROBE;
-        stalled.iter().for_each(|rule| parts.expected.records_mut().allow_probes(rule, until));
+        // Probes do not reach such a rule, or those behind it, so they cannot keep them alive.
+        let probes =
+            stalled.iter().flat_map(|rule| parts.plans.hitting(rule).map(move |probe| (rule, probe)));
+        let behind = probes.filter(|_| env.abilities.has_flow_cache()).flat_map(|(rule, probe)| {
+            trace(parts.expected.rules(), &probe.header())
+                .path
+                .into_iter()
+                .filter(|hit| hit.table > rule.table)
+        });
+        for rule in behind.chain(stalled.iter().cloned()).collect::<Vec<_>>() {
+            parts
+                .expected
+                .records_mut()
+                .allow_probes(&rule, Leave::Unreached(env.now + timing::AFTER_A_FAILED_PROBE));
+        }
         let rested = shortfalls.iter().filter(|&&(junction, _)| is_rested(Some(junction)));
         let mut by_traffic = rested.filter_map(|(junction, all)| {
             Some((*junction, suspects::grounds(*junction, all, &stalled, parts.expected, env.now)?))
@@ -246,20 +261,20 @@ impl Audit {
             None if is_rested(None) && !stalled.is_empty() => (None, stalled, false, None),
             None => return,
         };
-        for rule in &suspects {
-            // The loss may be why real traffic no longer comes to it.
-            let busy = parts.expected.records().get(rule).and_then(|record| record.counter().last_busy());
-            let has_stopped = junction.is_some_and(|junction| junction.is_taken_by(rule));
-            if let Some(busy) = busy.filter(|_| has_stopped) {
-                parts.expected.records_mut().allow_probes(rule, busy + timing::AFTER_TRAFFIC);
-            }
+        // The loss may be why real traffic no longer comes to these.
+        for rule in suspects.iter().filter(|rule| junction.is_some_and(|junction| junction.is_taken_by(rule)))
+        {
+            parts.expected.records_mut().allow_probes(rule, Leave::StoppedWithLoss);
         }
         let inquest = Inquest::new(junction, suspects, may_trace, parts.plans, parts.expected, env);
         self.inquest = Some((Box::new(inquest), loss));
     }
 
-    fn give_up(&mut self, now: Time) {
-        let Some((inquest, _)) = self.inquest.take() else { return };
+    fn give_up(&mut self, now: Time, out: &mut Outbox<'_>) {
+        let Some((inquest, loss)) = self.inquest.take() else { return };
+        if let Some(loss) = loss.filter(|_| !inquest.traced_ports().is_empty()) {
+            out.warn(TRACERS_PASSED, verdict::tracers_passed(&loss, inquest.traced_ports()));
+        }
         let longest = timing::INQUEST_REST * (1 << timing::INQUEST_DOUBLINGS);
         self.rests.retain(|_, rest| now < rest.until + longest);
         let rest = self.rests.entry(inquest.junction()).or_default();
@@ -307,11 +322,13 @@ impl Audit {
         let Some((mut rules, shortfall)) = suspects::losers(junction, shortfalls, expected, env.now) else {
             return;
         };
-        match (junction, rules.len()) {
-            // Between two tables, the last rule to count a packet and the first not to are always both suspect.
-            (Junction::Exit(_) | Junction::Entry(_), 1) => {
+        // Between two tables, the last rule to count a packet and the first not to are both suspect, unless a fall
+        // shows which rules have stopped and probes have cleared those.
+        let is_sure = !junction.is_between_tables() || shortfall.has_fallen() && !env.settings.observe_only;
+        match rules.len() {
+            1 if is_sure && junction != Junction::Table(TableId(0)) => {
                 let rule = rules.remove(0);
-                let sign = if junction.table().is_some() {
+                let sign = if junction.is_taken_by(&rule) {
                     Sign::Counts(Arc::clone(&rule))
                 } else {
                     Sign::Delivers(junction, 0.0)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::balance::Shortfall;
 use super::junction::Junction;
 use crate::model::Rule;
+use crate::proxy::event::Evidence;
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::proxy::verify::expected::Expected;
@@ -39,12 +40,14 @@ pub fn grounds<'a>(
     };
     // Between two tables few packets are dropped by right, and planned probes can look without leaving the switch.
     let is_inside = junction.is_between_tables();
-    let shortfall = shortfalls.iter().filter(can_tell).min_by_key(|shortfall| !shortfall.is_suspicious())?;
+    let shortfall =
+        shortfalls.iter().filter(can_tell).min_by_key(|it| (!it.is_strong(), !it.is_suspicious()))?;
     if !shortfall.is_suspicious() && !is_inside && shortfall.is_habit() {
         return None;
     }
     let stopped = stopped(junction, shortfalls, LEAST_READING, expected, now);
-    let is_strong = shortfall.is_suspicious() || !is_inside && !stopped.is_empty();
+    // A rule that fails as soon as it has been learned leaves no sound readings to fall from.
+    let is_strong = shortfall.is_strong() || !is_inside && shortfall.is_trickle() && !stopped.is_empty();
     let stalled = stalled.iter().filter(|rule| junction.is_taken_by(rule)).take(SUSPECTS / 4).cloned();
     let matching =
         shortfalls.iter().filter(can_tell).filter(|it| it.is_suspicious()).flat_map(Shortfall::suspects);
@@ -69,15 +72,23 @@ pub fn losers<'a>(
     shortfalls.iter().filter(|shortfall| shortfall.is_lasting()).find_map(|shortfall| {
         let mut rules = shortfall.losers();
         if shortfall.has_fallen() {
-            rules.extend(stopped(
-                junction,
-                std::slice::from_ref(shortfall),
-                STOPPED_WITH_LOSS,
-                expected,
-                now,
-            ));
+            let stopped =
+                stopped(junction, std::slice::from_ref(shortfall), STOPPED_WITH_LOSS, expected, now);
+            let may_be_cleared = junction.is_between_tables() && !rules.is_empty();
+            rules.extend(
+                stopped.into_iter().filter(|rule| !may_be_cleared || !still_takes_probes(rule, expected)),
+            );
         }
         (!rules.is_empty()).then_some((rules, shortfall))
+    })
+}
+
+/// Whether a rule whose traffic has stopped has gone on counting our probes, so that the loss is before it.
+fn still_takes_probes(rule: &Arc<Rule>, expected: &Expected) -> bool {
+    expected.records().get(rule).is_some_and(|record| {
+        record.evidence() >= Evidence::Counter
+            && Some(record.seen()) > record.counter().last_busy().map(|busy| busy + LEAST_READING)
+            && !record.counter().is_stalled()
     })
 }
 

@@ -1,12 +1,13 @@
 //! Putting what the audit has found into words.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::balance::Shortfall;
 use super::junction::Junction;
 use super::weighing::{Culprit, Weighing};
 use crate::equiv::packet_text;
-use crate::model::{Change, Rule};
+use crate::model::{Change, PortNo, Rule};
 use crate::proxy::describe;
 use crate::proxy::event::FaultKind;
 use crate::proxy::verify::finding::{Finding, unknown_action};
@@ -37,6 +38,9 @@ pub fn loss(junction: Junction, shortfall: &Shortfall) -> String {
 pub fn of_traffic(rule: Arc<Rule>, junction: Junction, shortfall: &Shortfall) -> Finding {
     let (kind, wanted) = match junction {
         Junction::Exit(_) => (FaultKind::Action, format!("{junction} to send the packets that it counts")),
+        _ if !junction.is_taken_by(&rule) => {
+            (FaultKind::Action, format!("{junction} to get the packets that it counts"))
+        }
         _ => (FaultKind::Missing, format!("it to go on counting the packets from {junction}")),
     };
     let seen = format!("{}; {STILL_LISTED}", loss(junction, shortfall));
@@ -76,5 +80,13 @@ pub fn warning(junction: Junction, shortfall: &Shortfall, rules: &[Arc<Rule>]) -
         "{}; the counters cannot tell which of these loses them: {}",
         loss(junction, shortfall),
         names.join("; ")
+    )
+}
+
+pub fn tracers_passed(loss: &str, ports: &BTreeSet<PortNo>) -> String {
+    let ports: Vec<String> = ports.iter().map(|port| format!("port {port}")).collect();
+    format!(
+        "{loss}; inert probes were sent to find the loss, and left by {} as they should",
+        ports.join(" and ")
     )
 }

@@ -25,7 +25,7 @@ pub mod weight;
 
 use std::sync::Arc;
 
-pub use records::{Lifetimes, Packets, Provenance, ReadNo, Reason, Record, Records, Trend};
+pub use records::{Leave, Lifetimes, Packets, Provenance, ReadNo, Reason, Record, Records, Trend};
 pub use request::{Origin, Passing, Request};
 use rustc_hash::FxHashMap;
 pub use versions::{Cause, Method, Pending, PendingChanges, PendingId, Transition};

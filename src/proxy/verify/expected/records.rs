@@ -1,6 +1,7 @@
 //! What is known about each rule in the shadow: its evidence, its timeouts and its counter.
 
 mod counter;
+mod leave;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use crate::proxy::verify::timing;
 use crate::wire::extension;
 use counter::{Counter, Stall, Stamp};
 pub use counter::{Packets, Trend};
+pub use leave::Leave;
 
 /// Counts a switch's read-backs. The default is before the first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -250,17 +252,22 @@ impl Records {
             })
     }
 
-    /// Lets probes hit a rule with an idle timeout until some time.
-    pub fn allow_probes(&mut self, rule: &Arc<Rule>, until: Time) {
+    /// Lets probes hit a rule with an idle timeout for a while.
+    pub fn allow_probes(&mut self, rule: &Arc<Rule>, leave: Leave) {
         if rule.idle_timeout != 0
             && let Some(record) = self.get_mut(rule)
+            && let Some(until) = leave.until(record.counter.last_busy())
         {
             record.probes_until = record.probes_until.max(Stamp::at(until));
         }
     }
 
+    pub fn probes_until(&self, rule: &Arc<Rule>) -> Option<Time> {
+        self.get(rule)?.probes_until.time()
+    }
+
     pub fn allows_probes(&self, rule: &Arc<Rule>, now: Time) -> bool {
-        self.get(rule).and_then(|record| record.probes_until.time()).is_some_and(|until| now < until)
+        self.probes_until(rule).is_some_and(|until| now < until)
     }
 
     /// Whether a rule is so new that a probe would not noticeably put off its idle timeout.

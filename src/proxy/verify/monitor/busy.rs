@@ -1,18 +1,19 @@
 //! When rules with idle timeouts may be probed, and their turns.
 //!
 //! A probe that is sent just after real traffic lengthens a rule's life by no more than that delay. So such a rule is
-//! probed after each read-back that finds real traffic on it, and after the next ones while that is recent. If the traffic has stopped
-//! because the rule has, that last probe shows it.
+//! probed after each read-back that finds real traffic on it, after the next ones while that is recent, and once more
+//! as its leave runs out. If the traffic has stopped because the rule has, that last probe shows it.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::model::RuleKey;
 use crate::proxy::time::Time;
-use crate::proxy::verify::expected::Records;
+use crate::proxy::verify::expected::{Leave, Records};
 use crate::proxy::verify::readback::Listing;
-use crate::proxy::verify::timing::{AFTER_TRAFFIC, COUNTER_LAG};
+use crate::proxy::verify::timing::{COUNTER_LAG, LAST_TURN};
 
 #[derive(Default)]
 pub struct BusyRules {
@@ -20,6 +21,8 @@ pub struct BusyRules {
     /// Those that have lately been found busy, and how many of our packets the last read-back found on each.
     last: Vec<RuleKey>,
     ours: FxHashMap<RuleKey, u64>,
+    /// When each of those gets its last turn unless a read-back comes first, the soonest last.
+    last_turns: Vec<(Time, RuleKey)>,
 }
 
 impl BusyRules {
@@ -40,7 +43,7 @@ impl BusyRules {
             if let Some(lag) = lag.filter(|_| rise.real > hidden) {
                 records.allow_probes(
                     rule,
-                    (listing.last_read + AFTER_TRAFFIC).saturating_sub(lag.max(COUNTER_LAG)),
+                    Leave::Traffic(listing.last_read.saturating_sub(lag.max(COUNTER_LAG))),
                 );
                 busy.push(key);
             }
@@ -48,7 +51,7 @@ impl BusyRules {
         // A probe that the rule does not count cannot keep it alive, so these are probed until one is counted.
         for rule in listing.stalled.iter().filter(|rule| rule.idle_timeout != 0 && lag.is_some() && is_exact)
         {
-            records.allow_probes(rule, listing.started + COUNTER_LAG);
+            records.allow_probes(rule, Leave::Unreached(listing.started + COUNTER_LAG));
             busy.push(RuleKey::of(rule));
         }
         let mut stopped = std::mem::replace(&mut self.last, busy);
@@ -62,9 +65,23 @@ impl BusyRules {
         stopped.iter().for_each(|rule| self.queue.push_front(rule.clone()));
         // Read-backs can follow each other so closely that the traffic has not stopped yet.
         self.last.extend(stopped.into_iter().filter(|rule| records.allows_probes(&rule.0, listing.started)));
+        let last_turn = |rule: &RuleKey| {
+            let at = records.probes_until(&rule.0)?.saturating_sub(LAST_TURN);
+            (at > listing.started + LAST_TURN).then(|| (at, rule.clone()))
+        };
+        self.last_turns = self.last.iter().filter_map(last_turn).collect();
+        self.last_turns.sort_by_key(|&(at, _)| Reverse(at));
     }
 
-    pub fn peek(&self) -> Option<&RuleKey> {
+    pub fn due(&self, now: Time) -> Option<Time> {
+        self.queue.front().map(|_| now).or(self.last_turns.last().map(|&(at, _)| at))
+    }
+
+    /// The rule whose turn it is. It stays so until it is [`pass`](BusyRules::pass)ed.
+    pub fn peek(&mut self, now: Time) -> Option<&RuleKey> {
+        if self.queue.is_empty() {
+            self.queue.extend(self.last_turns.pop_if(|(at, _)| *at <= now).map(|(_, rule)| rule));
+        }
         self.queue.front()
     }
 

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::env::Env;
-use super::expected::{Expected, Reason};
+use super::expected::{Expected, Leave, Reason};
 use super::notice::{Notice, Suspects, Symptom};
 use super::outbox::Outbox;
 use super::plans::{Plans, Shows, Sweep};
@@ -109,7 +109,7 @@ impl Monitor {
     }
 
     fn due(&self, env: &Env<'_>) -> Option<Time> {
-        earliest([self.sweeps_due(env), self.busy.peek().map(|_| env.now)])
+        earliest([self.sweeps_due(env), self.busy.due(env.now)])
             .map(|due| due.max(self.rests_until).max(self.held_until))
     }
 
@@ -160,7 +160,7 @@ impl Monitor {
         let tries = if prober.under_way() < MEASUREMENTS { SKIPS } else { 0 };
         for _ in 0..tries {
             let are_sweeps_due = self.sweeps_due(env).is_some_and(|due| due <= env.now);
-            let next = match self.busy.peek().filter(|_| !are_sweeps_due || !self.was_busy_last) {
+            let next = match self.busy.peek(env.now).filter(|_| !are_sweeps_due || !self.was_busy_last) {
                 Some(key) => Some((None, key.clone(), self.plans.idle(key).cloned())),
                 None => self.next_in_sweep(env).map(|(sweep, key, probe)| (Some(sweep), key, Some(probe))),
             };
@@ -402,7 +402,7 @@ impl Monitor {
 
 /// Lets probes pass the rules with idle timeouts on a failed probe's way, for long enough to look into it.
 fn allow_probes(failed: &Prediction, until: Time, expected: &mut Expected) {
-    failed.path.iter().for_each(|rule| expected.records_mut().allow_probes(rule, until));
+    failed.path.iter().for_each(|rule| expected.records_mut().allow_probes(rule, Leave::Failure(until)));
 }
 
 #[cfg(test)]
