@@ -1,6 +1,6 @@
 //! The probe engine's benchmarks: `cargo bench --bench probes [-- SECTION...]`, with `FLOWPROOF_CORPUS` set.
 //!
-//! The sections are `baseline`, `command`, `updates`, `scaling`, `live` and `memory`.
+//! The sections are `baseline`, `command`, `updates`, `hosts`, `sets`, `scaling`, `live` and `memory`.
 
 #[path = "../tests/support/corpus.rs"]
 mod corpus;
@@ -19,7 +19,7 @@ use std::time::Instant;
 
 use flowproof::model::{Action, Change, Field, Instructions, Match, PortNo, Rule, Ruleset, TableId};
 use flowproof::pipeline::{Overlay, run};
-use flowproof::probe::{Analysis, Engine, NoProbe, Query, Verdict};
+use flowproof::probe::{Analysis, Engine, NoProbe, Order, ProbeSet, Query, Site, Stage, Verdict};
 
 fn rules(root: &Path, name: &str) -> Vec<Arc<Rule>> {
     corpus::document(&root.join(format!("{name}.flows"))).rules.into_iter().map(|entry| entry.rule).collect()
@@ -128,29 +128,135 @@ fn scaling(root: &Path) {
     }
 }
 
-/// Adds the rules one by one and then deletes them. An update is done when every verdict holds again.
+/// The engine as the proxy runs it.
+fn engine(surroundings: Site) -> Engine {
+    Engine::live(surroundings).passing_idle_rules()
+}
+
+/// A Faucet switch has neighbours on its trunks, and any other on every port.
+fn surroundings(name: &str, rules: &Ruleset) -> Site {
+    let trunks = site::trunks_linked(rules);
+    let ports: Vec<PortNo> = trunks.ports.keys().copied().collect();
+    if name.starts_with("faucet") { trunks } else { site::site(ports.clone(), &ports) }
+}
+
+/// Makes some changes, and returns how long it takes until every plan holds again.
+fn update(engine: &mut Engine, changes: &[Change]) -> f64 {
+    let update = || {
+        changes.iter().for_each(|change| engine.apply(change));
+        while let Some(rule) = engine.next_stale() {
+            black_box(engine.plan(&rule));
+        }
+    };
+    best(1, update).0
+}
+
+fn probe_set(engine: &mut Engine, rule: &Arc<Rule>) -> ProbeSet {
+    std::iter::repeat_with(|| engine.probe_set(rule)).flatten().next().unwrap()
+}
+
+/// Adds the rules one by one and then deletes them. Probe sets are in use, so each update also notes its difference.
 fn updates(root: &Path) {
     for name in ["stanford/yoza_flat", "faucet/at-x510-1", "classbench/acl1_10k"] {
         let mut forward = rules(root, name);
         forward.sort_by(|a, b| a.precedence(b));
+        let surroundings = surroundings(name, &forward.iter().cloned().collect());
         let (mut reverse, mut random) = (forward.clone(), forward.clone());
         reverse.reverse();
         fastrand::Rng::with_seed(1).shuffle(&mut random);
         for (order, rules) in [("forward", forward), ("reverse", reverse), ("random", random)] {
-            let mut analysis = Analysis::new(Ruleset::default());
+            let mut engine = engine(surroundings.clone());
             for (verb, change) in [("add", Change::added as fn(_) -> _), ("delete", Change::removed)] {
-                let update = |rule: &Arc<Rule>| {
-                    best(1, || {
-                        analysis.apply(&change(Arc::clone(rule)));
-                        while black_box(analysis.refresh()).is_some() {}
-                    })
-                };
-                println!(
-                    "{name}, {order}, {verb}: {}",
-                    percentiles(rules.iter().map(update).map(|t| t.0).collect())
-                );
+                let mut times = Vec::new();
+                for (at, rule) in rules.iter().enumerate() {
+                    times.push(update(&mut engine, &[change(Arc::clone(rule))]));
+                    if at % 64 == 0 && verb == "add" {
+                        probe_set(&mut engine, rule);
+                    }
+                }
+                println!("{name}, {order}, {verb}: {}", percentiles(times));
             }
         }
+    }
+}
+
+/// Faucet's two rules for a host come and go in the whole pipeline, and then each rule in turn goes and comes back.
+fn hosts(root: &Path) {
+    let name = "faucet/at-x510-1";
+    let rules: Ruleset = rules(root, name).into_iter().collect();
+    let mut engine = engine(surroundings(name, &rules));
+    update(&mut engine, &rules.rules().cloned().map(Change::added).collect::<Vec<_>>());
+    let learned = [Field::EthSrc, Field::EthDst].map(|field| {
+        let is_learned = |rule: &&Arc<Rule>| {
+            rule.table.0 > 2 && rule.matches.exact(field).is_some_and(|mac| mac >> 40 & 1 == 0)
+        };
+        (field, rules.sorted().into_iter().find(is_learned).unwrap())
+    });
+    let last = *rules.sorted().last().unwrap();
+    probe_set(&mut engine, last);
+    let host = |number: u64| {
+        learned.map(|(field, like)| {
+            let matches = like.matches.clone().with(field, 0x0a00_0000_0000 + number * 0x1_0203);
+            Arc::new(Rule { matches, ..Rule::clone(like) })
+        })
+    };
+    for (verb, change) in [("learned", Change::added as fn(_) -> _), ("forgotten", Change::removed)] {
+        let time = |number| {
+            (update(&mut engine, &host(number).map(change)), best(1, || probe_set(&mut engine, last)).0)
+        };
+        let (plans, sets): (Vec<_>, Vec<_>) = (0..100).map(time).unzip();
+        println!(
+            "a host is {verb}: plans {}\n  reach sets, when next wanted: {}",
+            percentiles(plans),
+            percentiles(sets)
+        );
+    }
+    let changes = rules
+        .sorted()
+        .into_iter()
+        .flat_map(|it| [Change::removed(Arc::clone(it)), Change::added(Arc::clone(it))]);
+    println!(
+        "any one rule goes or comes back: {}",
+        percentiles(changes.map(|it| update(&mut engine, &[it])).collect())
+    );
+}
+
+/// Builds every probe set, and then draws every cover, as the proxy does.
+fn sets(root: &Path) {
+    let classbench =
+        ["acl1", "ipc1", "fw1"].map(|family| ["1k", "10k"].map(|size| format!("classbench/{family}_{size}")));
+    let others = ["stanford/yoza_flat", "faucet/at-x510-1", "faucet/ovs-redcables"].map(String::from);
+    for name in classbench.into_iter().flatten().chain(others) {
+        let rules: Ruleset = rules(root, &name).into_iter().collect();
+        let mut engine = engine(surroundings(&name, &rules));
+        rules.rules().for_each(|rule| engine.apply(&Change::added(Arc::clone(rule))));
+        let plans: Vec<_> =
+            std::iter::from_fn(|| engine.next_stale().map(|rule| (engine.plan(&rule), rule))).collect();
+        let probed = plans.iter().filter(|(plan, _)| plan.probe.is_ok());
+        let (seconds, sets) = cpu(1, || {
+            let sets = probed.clone().map(|(_, rule)| probe_set(&mut engine, rule));
+            sets.map(|set| (set.is_whole(), set.weight())).collect::<Vec<_>>()
+        });
+        let capped = sets.iter().filter(|(is_whole, _)| !is_whole).count();
+        let megabytes = sets.iter().map(|(_, nodes)| 12 * nodes).sum::<usize>() as f64 / f64::from(1 << 20);
+        let (mut calls, mut packets, mut reckoned) = (Vec::new(), 0, 0);
+        for (seed, (plan, rule)) in (0..).zip(&plans) {
+            for stage in [Stage::Members, Stage::NearMisses, Stage::Random] {
+                let (base, has_probe) =
+                    (plan.probe.clone().ok().or(plan.counter.clone()), plan.probe.is_ok());
+                let order = Order { rule: Arc::clone(rule), stage, base, has_probe, seed };
+                let (seconds, cover) = best(1, || engine.cover(&order, &mut reckoned));
+                calls.push(seconds);
+                packets += cover.map_or(0, |cover| cover.cases.len());
+            }
+        }
+        println!(
+            "{name}: {} sets in {seconds:.2} s, {megabytes:.1} MiB, {capped} past the cap\n  {packets} covering packets in {:.2} s (reckoned {:.2} s); one call: {}",
+            sets.len(),
+            calls.iter().sum::<f64>(),
+            reckoned as f64 / 1e6,
+            percentiles(calls.clone())
+        );
     }
 }
 
@@ -192,23 +298,6 @@ fn live(root: &Path) {
         let total = total * 1e3;
         println!("{}: {} rules planned in {total:.0} ms", path.file_stem().unwrap().display(), rules.len());
         println!("  plan: {}\n  ask: {}\n  {tally:?}", percentiles(plans), percentiles(asks));
-
-        // A host is forgotten and learnt again.
-        let learnt = rules
-            .sorted()
-            .into_iter()
-            .filter(|rule| rule.table.0 > 2 && rule.matches.exact(Field::EthSrc).is_some());
-        let changes =
-            learnt.flat_map(|rule| [Change::removed(Arc::clone(rule)), Change::added(Arc::clone(rule))]);
-        let mut update = |change| {
-            engine.apply(&change);
-            std::iter::from_fn(|| engine.next_stale().map(|rule| engine.plan(&rule))).count()
-        };
-        let (seconds, stale) = cpu(1, || changes.clone().take(20).map(&mut update).collect::<Vec<_>>());
-        if let Some(mean) = stale.iter().sum::<usize>().checked_div(stale.len()) {
-            let each = seconds * 1e3 / stale.len() as f64;
-            println!("  a host comes or goes: {mean} plans made again, in {each:.1} ms");
-        }
     }
 }
 
@@ -260,6 +349,8 @@ fn main() {
         ("command", command),
         ("scaling", scaling),
         ("updates", updates),
+        ("hosts", hosts),
+        ("sets", sets),
         ("live", live),
     ];
     for (name, section) in sections {

@@ -63,6 +63,13 @@ def test_the_page_follows_a_fault(lab):
     browser.type("#search", "10.0.0.149")
     browser.expect("#rules td:nth-child(5)", "wire")
     assert browser.texts("#rules td:nth-child(6)")[0].endswith(" s")
+    browser.type("#search", "10.0.0.0 ")
+    browser.expect("#rules td:nth-child(3)", "ip,nw_dst=10.0.0.0")
+    wait_for("its coverage", lambda: browser.texts("#rules .coverage summary"))
+    browser.click("#rules .coverage summary")
+    wait_for("what was tried", lambda: "Protocols: icmp, tcp, udp" in "".join(browser.texts("#rules [open] p")))
+    keep_screenshot(browser, "coverage")
+    browser.type("#search", "10.0.0.149")
 
     fabric.bridges[2].change(str(victim))
     browser.expect("#verdict", "No open faults")
@@ -134,7 +141,7 @@ def test_the_page_shows_deliveries_and_concerns_as_text(lab):
             answer.unverified_connections?.push({json.dumps(connection)});
             return answer;
         }} }}""")
-    browser.expect("#rules td:nth-child(8)", "1.5 s ago", *["\N{EN DASH}"] * 4)
+    browser.expect("#rules td:nth-child(9)", "1.5 s ago", *["\N{EN DASH}"] * 4)
     browser.expect(".legend .delivered b", "1")
     browser.expect("#proof strong", "155")
     browser.expect("#verdict", "Not verifying 1 connection")

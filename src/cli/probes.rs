@@ -1,5 +1,6 @@
 //! `flowproof probes`: a packet that tests each rule of a ruleset.
 
+mod cover;
 mod json;
 mod summary;
 
@@ -13,6 +14,7 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressStyle};
 use rustc_hash::FxHashMap;
 
+use self::cover::RuleCover;
 use super::input::Input;
 use super::{Failure, report};
 use crate::formats::{Document, Entry};
@@ -38,6 +40,9 @@ pub struct Args {
     /// Also find a probe for each pair of rules whose order matters, and the dependency graph
     #[arg(long)]
     priorities: bool,
+    /// Also find packets that cover the whole of each rule and its edges, each with its expected outcome
+    #[arg(long)]
+    cover: bool,
     /// Also find a probe for each rule or group that was added, modified or deleted since this ruleset
     #[arg(long, value_name = "OLD")]
     since: Option<PathBuf>,
@@ -55,6 +60,7 @@ struct Finding<'a> {
     /// `None` for a rule that a later line replaces or deletes.
     verdict: Option<Verdict>,
     relations: Vec<Relation>,
+    cover: Option<Box<RuleCover>>,
 }
 
 /// A difference from the older ruleset, and a packet that shows it.
@@ -172,16 +178,22 @@ fn find<'a>(args: &Args, document: &'a Document, old: Option<&Document>, down: &
     let total = (document.rules.len() + changes.as_ref().map_or(0, Vec::len)) as u64;
     let mut progress = Progress { started: Instant::now(), total, done: 0, bar: None };
 
+    let ports = args.cover.then(|| cover::ingress_ports(analysis.rules()));
     let mut rules = Vec::with_capacity(document.rules.len() + document.replaced.len());
     for entry in &document.rules {
         let relations = if args.priorities { analysis.relations(&entry.rule) } else { Vec::new() };
-        rules.push(Finding { entry, verdict: analysis.verdict(&entry.rule), relations });
+        let verdict = analysis.verdict(&entry.rule);
+        let cover = ports.as_ref().zip(verdict.as_ref()).map(|(ports, verdict)| {
+            Box::new(cover::find(&mut analysis, &entry.rule, verdict, ports, entry.line as u64))
+        });
+        rules.push(Finding { entry, verdict, relations, cover });
         progress.step();
     }
     rules.extend(document.replaced.iter().map(|entry| Finding {
         entry,
         verdict: None,
         relations: Vec::new(),
+        cover: None,
     }));
     rules.sort_by_key(|finding| finding.entry.line);
 
@@ -202,6 +214,10 @@ fn write_pcap(path: &Path, findings: &Findings) -> io::Result<()> {
         let swaps = finding.relations.iter().filter_map(|relation| relation.probe.as_ref().ok());
         for probe in own.into_iter().chain(swaps) {
             pcap.write(Duration::from_secs(finding.entry.line as u64), &frame(probe)?)?;
+        }
+        for (place, covering) in (1..).zip(finding.cover.iter().flat_map(|cover| &cover.packets)) {
+            let time = Duration::from_secs(finding.entry.line as u64) + Duration::from_micros(place);
+            pcap.write(time, &covering.frame(&covering.packet, finding.entry.line)?)?;
         }
     }
     for probe in findings.updates.iter().flatten().filter_map(|update| update.probe.as_ref().ok()) {

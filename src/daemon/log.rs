@@ -130,6 +130,7 @@ macro_rules! about_fault {
             other = $fault.other.as_deref().map(rule_text),
             group = $fault.group.map(|group| group.0),
             meter = $fault.meter.map(|meter| meter.0),
+            part = $fault.part.as_deref(),
             $($rest)*
         )
     };
@@ -208,6 +209,11 @@ fn name_rule(fault: &Fault) -> String {
 /// What is wrong, and with which rule.
 pub fn describe(fault: &Fault) -> String {
     let rule = name_rule(fault);
+    match (&fault.part, fault.group) {
+        (Some(part), Some(_)) => return format!("{part}, for rule {rule}"),
+        (Some(part), None) => return format!("rule {rule} {part}"),
+        (None, _) => {}
+    }
     let group = fault.group.map(|group| format!("group {group}"));
     match (fault.kind, &fault.other, group.or(fault.meter.map(|meter| format!("meter {meter}")))) {
         (FaultKind::Missing, _, Some(cause)) => format!("{cause}, used by rule {rule}, is missing"),

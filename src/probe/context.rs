@@ -3,8 +3,6 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
-use rustc_hash::FxHashSet;
-
 use super::NoProbe;
 use super::dependencies::SearchDependencies;
 use super::judge::Purpose;
@@ -13,7 +11,7 @@ use super::search::{Goal, Search};
 use super::side::{ALTERNATIVE, Consulted, PRESENT, Side};
 use super::solver::{Budget, Exhausted};
 use super::upkeep::Upkeep;
-use crate::model::{Action, Change, GroupId, Instructions, Match, PortNo, Rule};
+use crate::model::{Change, Instructions, Match, PortNo, Rule};
 use crate::pipeline::{Overlay, State};
 
 /// The present ruleset, an alternative to it, and the limits within which to search for a probe between them.
@@ -147,7 +145,8 @@ impl<'a> SearchContext<'a> {
                     goals.extend(new.map(|rule| Goal::hitting(ALTERNATIVE, rule)));
                 }
                 Change::Group { before, after } => {
-                    let users = before.iter().chain(after).take(1).flat_map(|group| self.users(group.id));
+                    let users =
+                        before.iter().chain(after).take(1).flat_map(|group| self.upkeep.users(group.id));
                     goals.extend(users.map(|rule| Goal::hitting(PRESENT, rule)));
                 }
                 Change::Meter { .. } => {}
@@ -160,28 +159,5 @@ impl<'a> SearchContext<'a> {
             changed.try_fold(first, |goal, rule| if rule.table == goal.table { goal.and(rule) } else { None })
         });
         shared.into_iter().chain(goals).collect()
-    }
-
-    /// The rules whose actions lead to a group, or to one that watches it.
-    fn users(&self, group: GroupId) -> impl Iterator<Item = &'a Arc<Rule>> + use<'a> {
-        let rules = &self.upkeep.rules;
-        let named = |action: &Action| if let Action::Group(id) = *action { Some(id) } else { None };
-        let mut links = Vec::new();
-        for outer in rules.groups() {
-            for bucket in &outer.buckets {
-                let inner = bucket.actions.iter().filter_map(named).chain([bucket.watch_group]);
-                links.extend(inner.filter(|&inner| inner != GroupId::ANY).map(|inner| (inner, outer.id)));
-            }
-        }
-        links.sort_unstable();
-        let (mut leading, mut open) = (FxHashSet::from_iter([group]), vec![group]);
-        while let Some(inner) = open.pop() {
-            let outers = links[links.partition_point(|link| link.0 < inner)..].iter();
-            let outers = outers.take_while(|link| link.0 == inner).map(|link| link.1);
-            open.extend(outers.filter(|&outer| leading.insert(outer)));
-        }
-        let leads =
-            move |rule: &Rule| rule.instructions.actions().filter_map(named).any(|id| leading.contains(&id));
-        rules.rules().filter(move |rule| leads(rule))
     }
 }

@@ -15,8 +15,9 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::review::Shortfall;
 use super::side::Consulted;
-use crate::model::{Header, Match, Rule, TableId, WORDS};
+use crate::model::{Field, Header, Match, Rule, TableId, WORDS};
 
 const _: () = assert!(WORDS <= 32, "an entry lists its words in 32 bits");
 
@@ -120,6 +121,11 @@ impl SearchDependencies {
         }
     }
 
+    /// Makes it hold for every value of a field.
+    pub fn free(&mut self, field: Field) {
+        self.0.iter_mut().for_each(|(_, packets)| packets.set(field, 0, 0));
+    }
+
     pub fn absorb(&mut self, other: &SearchDependencies) {
         other.0.iter().for_each(|(table, packets)| self.note(*table, packets));
     }
@@ -146,6 +152,9 @@ pub(super) struct DependenciesBuilder {
     /// From the searches that found no probe, or one that a change could better.
     pub searched: SearchDependencies,
     pub consulted: Consulted,
+    /// The searches that came up short, and the steps that all searches took.
+    pub shortfalls: Vec<Shortfall>,
+    pub steps: u64,
     lookups: SmallVec<[u64; 16]>,
 }
 
@@ -159,6 +168,14 @@ impl DependenciesBuilder {
     /// The answer includes the packet that went through these lookups.
     pub fn rely_on(&mut self, lookups: &PacketDependencies) {
         self.lookups.extend_from_slice(&lookups.words);
+    }
+
+    /// The answer rests on the failed searches of another, which would have gone alike whatever one field held.
+    pub fn inherit(&mut self, other: &Dependencies, field: Field) {
+        let DependenciesBuilder { mut searched, consulted, .. } = other.unpack();
+        searched.free(field);
+        self.searched.absorb(&searched);
+        (self.own_table, self.consulted.0) = (OwnTableDependency::Anything, self.consulted.0 | consulted.0);
     }
 
     pub fn pack(self) -> Dependencies {
@@ -194,6 +211,24 @@ impl Dependencies {
             OwnTableDependency::Opening,
             OwnTableDependency::Anything,
         ][(self.0[0] >> 32 & 3) as usize]
+    }
+
+    /// What it was packed from.
+    pub fn unpack(&self) -> DependenciesBuilder {
+        let mut all = DependenciesBuilder {
+            own_table: self.own_table(),
+            consulted: Consulted(self.0[0] as u32),
+            lookups: self.parts().0.into(),
+            ..DependenciesBuilder::default()
+        };
+        for (head, body) in entries(self.parts().1, 2) {
+            let mut packets = Match::any();
+            for (index, at) in (0..WORDS).filter_map(|index| Some((index, head.place(index as u8)?))) {
+                packets.set_bits(index, u64::MAX, body[2 * at], body[2 * at + 1]);
+            }
+            all.searched.note(head.first, &packets);
+        }
+        all
     }
 
     pub fn consulted(&self, read: Consulted) -> bool {

@@ -54,7 +54,7 @@ pub(super) enum Failure {
 pub(super) type Effects<'e> = [&'e [Effect<Rewrite>]; 2];
 
 /// Every copy that may leave, in whichever bucket.
-fn copies<P>(effects: &[Effect<P>]) -> Vec<&Emit<P>> {
+pub(super) fn copies<P>(effects: &[Effect<P>]) -> Vec<&Emit<P>> {
     let mut found = Vec::new();
     for effect in effects {
         match effect {

@@ -92,6 +92,16 @@ impl Layout {
         route
     }
 
+    /// Whether a rule of one table may go to a table after another.
+    pub fn leads_beyond(&self, from: TableId, table: TableId) -> bool {
+        self.gotos.range((from, table)..=(from, TableId::ALL)).any(|(&(_, to), _)| to > table)
+    }
+
+    /// A match that holds every packet that may come to match a rule, as it enters the switch.
+    pub fn on_entry(&self, rule: &Rule) -> Match {
+        self.written_between(TableId(0), rule.table).free(&rule.matches)
+    }
+
     /// The fields in which a packet may differ at two tables. It may take different ways to them, since
     /// one may be with a rule and the other without.
     pub fn written_between(&self, a: TableId, b: TableId) -> Fields {

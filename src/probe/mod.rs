@@ -9,6 +9,9 @@
 //!
 //! | Part | Its job |
 //! |---|---|
+//! | `cover` | Draws packets that test the whole of a rule, and its edges. |
+//! | `sets` | Keeps each rule's probe set, and what reaches each table, as BDDs. |
+//! | `finder`, `review`, `likeness` | Find a live rule's packets, and see whether a change can better them. |
 //! | `context`, `side` | Hold the two sides, and start searches on them. |
 //! | `search` | Walks a packet through the pipeline on both sides, and backtracks. |
 //! | `region` | The packets that take one way, held as the rules that they hit. |
@@ -18,17 +21,22 @@
 //! | `upkeep`, `dependencies` | Say which answers an update may have touched. |
 
 mod context;
+mod cover;
 mod dependencies;
+mod finder;
 mod judge;
 mod layout;
+mod likeness;
 mod live;
 mod offline;
 mod preference;
 mod reason;
 mod region;
 mod released;
+mod review;
 mod sample;
 mod search;
+mod sets;
 mod side;
 mod solver;
 mod surroundings;
@@ -36,8 +44,12 @@ mod upkeep;
 
 pub(crate) use context::cut_short;
 pub use context::swap;
-pub use live::{Engine, Plan, Query};
+pub(crate) use cover::variety;
+pub use cover::{Aims, Bit, Case, Cover, Covered, Facet, Order, Stage};
+pub use finder::{Plan, Query};
+pub use live::Engine;
 pub use offline::{Analysis, Relation, Verdict};
 pub use reason::NoProbe;
 pub use released::{Question, Site};
+pub use sets::{Caps, ProbeSet};
 pub use surroundings::{Entry, Leak, Port, Proof, Sighting, Surroundings, View, is_inert};

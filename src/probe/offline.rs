@@ -5,13 +5,19 @@ use std::sync::Arc;
 
 use super::NoProbe;
 use super::context::{SearchContext, covered, swap};
+use super::cover::{Cover, Order, cover};
 use super::dependencies::{DependenciesBuilder, OwnTableDependency, SearchDependencies};
 use super::judge::{Failure, Purpose};
 use super::region::Scope;
 use super::search::{Found, Goal};
+use super::sets::{Caps, ProbeSet, Sets};
 use super::side::{ALTERNATIVE, Consulted, PRESENT};
 use super::upkeep::Upkeep;
 use crate::model::{Change, Field, Header, PortNo, Rule, Ruleset, TableId};
+use crate::pipeline::{Effect, run};
+
+/// The most steps in the search for one packet of a cover.
+const COVER_BUDGET: u64 = 10_000;
 
 /// What can be said of one rule.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,6 +74,7 @@ pub struct Relation {
 /// The verdicts on a ruleset as it changes. Ports are up unless they are said to be down.
 pub struct Analysis {
     upkeep: Upkeep,
+    sets: Sets,
     down: BTreeSet<PortNo>,
     budget: u64,
 }
@@ -77,7 +84,12 @@ impl Analysis {
     pub const DEFAULT_BUDGET: u64 = 2_000_000;
 
     pub fn new(rules: Ruleset) -> Analysis {
-        Analysis { upkeep: Upkeep::new(rules), down: BTreeSet::new(), budget: Self::DEFAULT_BUDGET }
+        Analysis {
+            upkeep: Upkeep::new(rules),
+            sets: Sets::new(Caps::OFFLINE),
+            down: BTreeSet::new(),
+            budget: Self::DEFAULT_BUDGET,
+        }
     }
 
     #[must_use]
@@ -93,6 +105,10 @@ impl Analysis {
     pub fn apply(&mut self, change: &Change) {
         // A new probe would have to match the changed rule, which is often far narrower than the other.
         self.upkeep.apply(change, |upkeep, rule, changed| {
+            let own_table = upkeep.dependencies(rule).map(|dependencies| dependencies.own_table());
+            if rule.table != changed.table || own_table != Some(OwnTableDependency::Opening) {
+                return false;
+            }
             let (alternative, consulted) = (&[Change::removed(Arc::clone(rule))], &Default::default());
             let context = SearchContext {
                 upkeep,
@@ -104,11 +120,55 @@ impl Analysis {
             };
             context.ruled_out_locally(rule, &changed.matches).is_some()
         });
+        self.sets.note_change(change, &self.upkeep);
     }
 
     pub fn set_port(&mut self, port: PortNo, live: bool) {
         if if live { self.down.remove(&port) } else { self.down.insert(port) } {
             self.upkeep.mark(|dependencies| dependencies.consulted(Consulted::PORTS));
+            self.sets.note_port(port, &self.upkeep);
+        }
+    }
+
+    pub fn set_caps(&mut self, caps: Caps) {
+        self.sets.set_caps(caps);
+    }
+
+    /// The probe set of a rule that the ruleset holds.
+    pub fn probe_set(&mut self, rule: &Arc<Rule>) -> ProbeSet {
+        self.with_sets(rule, |context, sets| sets.probe_set(rule, context, Purpose::Differ, &mut 0))
+    }
+
+    /// One stage of the cover of a rule that the ruleset holds, with packets from each of these ports.
+    pub fn cover(&mut self, order: &Order, ports: &[PortNo]) -> Cover {
+        self.with_sets(&order.rule, |context, sets| {
+            cover(order, ports, context, Purpose::Differ, sets, &mut 0)
+        })
+    }
+
+    /// A packet's outcome.
+    pub fn outcome(&self, packet: &Header) -> Vec<Effect<Header>> {
+        self.with_context(&[], |context| run(&context.sides()[PRESENT], packet))
+    }
+
+    /// Calls `attempt` until it has finished.
+    fn with_sets<T>(
+        &mut self,
+        rule: &Arc<Rule>,
+        attempt: impl Fn(SearchContext, &mut Sets) -> Option<T>,
+    ) -> T {
+        let context = SearchContext {
+            upkeep: &self.upkeep,
+            live: &|port| Some(!self.down.contains(&port)),
+            alternative: &[Change::removed(Arc::clone(rule))],
+            consulted: &Default::default(),
+            budget: self.budget.min(COVER_BUDGET),
+            is_cautious: false,
+        };
+        loop {
+            if let Some(result) = attempt(context, &mut self.sets) {
+                return result;
+            }
         }
     }
 

@@ -87,6 +87,20 @@ pub(super) struct Region<'a> {
     last: LastLookup<'a>,
 }
 
+/// A match that holds every packet of `within` as it is in `state`.
+pub(super) fn image(within: &Match, state: &State) -> Match {
+    let mut image = within.clone();
+    for &(field, value) in state.packet.edits() {
+        let (value, mask) = match value {
+            Value::Const(value) => (value, u128::MAX),
+            Value::Input { field, less: 0 } => within.get(field).unwrap_or_default(),
+            Value::Input { .. } => (0, 0),
+        };
+        image.set(field, value, if field.oxm().is_some() { mask } else { 0 });
+    }
+    image.with(Field::Metadata, state.metadata)
+}
+
 /// The rule that keeps a header from a stop, with its match in terms of the incoming packet.
 enum Spoiled<'a> {
     /// The rule surely takes the header.
@@ -212,16 +226,7 @@ impl<'a> Region<'a> {
 
     /// A match that holds every packet of the region as it is in `state`.
     pub fn image(&self, state: &State) -> Match {
-        let mut image = self.within.clone();
-        for &(field, value) in state.packet.edits() {
-            let (value, mask) = match value {
-                Value::Const(value) => (value, u128::MAX),
-                Value::Input { field, less: 0 } => self.within.get(field).unwrap_or_default(),
-                Value::Input { .. } => (0, 0),
-            };
-            image.set(field, value, if field.oxm().is_some() { mask } else { 0 });
-        }
-        image.with(Field::Metadata, state.metadata)
+        image(&self.within, state)
     }
 
     /// The rule that the witness hits.

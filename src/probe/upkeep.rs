@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::dependencies::{Dependencies, OwnTableDependency};
+use super::dependencies::Dependencies;
 use super::layout::Layout;
 use super::side::Consulted;
-use crate::model::{Change, Rule, Ruleset};
+use crate::model::{Action, Change, GroupId, Rule, Ruleset};
 
 /// A version of a rule, by its address. Only versions that the ruleset holds are ever keys.
 fn key(rule: &Arc<Rule>) -> usize {
@@ -49,9 +49,13 @@ impl Upkeep {
 
     /// Changes the ruleset, and makes stale the rules whose answers that may touch.
     ///
-    /// A change may give a probe to another rule of its table that had none. `stands` is called with that rule and
-    /// the changed one, and returns true if it can show that there is still none. The rule then keeps its answer.
-    pub fn apply(&mut self, change: &Change, stands: impl Fn(&Upkeep, &Arc<Rule>, &Rule) -> bool) {
+    /// A change may better another rule's answer without making it wrong. `stands` is called with that rule and the
+    /// changed one, and returns true if the rule is to keep its answer.
+    pub fn apply(
+        &mut self,
+        change: &Change,
+        mut stands: impl FnMut(&Upkeep, &Arc<Rule>, &Arc<Rule>) -> bool,
+    ) {
         match change {
             Change::Rule { before, after } => {
                 let old = match (before, after) {
@@ -63,13 +67,13 @@ impl Upkeep {
                 if let Some(old) = &old {
                     self.dependencies.remove(&key(old));
                     opened |= self.wild.remove(&key(old)).is_some();
-                    self.disturb(old, true, &stands);
+                    self.disturb(old, true, &mut stands);
                 }
                 if let Some(new) = after {
                     opened |= self.admit(new);
                     // A new version of a rule has its match, and so has been dealt with.
                     if old.is_none() {
-                        self.disturb(new, false, &stands);
+                        self.disturb(new, false, &mut stands);
                     }
                 }
                 if opened {
@@ -88,7 +92,12 @@ impl Upkeep {
     }
 
     /// Marks the rules whose answer may depend on one that has come or gone. A modified rule counts as gone.
-    fn disturb(&mut self, changed: &Rule, gone: bool, stands: impl Fn(&Upkeep, &Arc<Rule>, &Rule) -> bool) {
+    fn disturb(
+        &mut self,
+        changed: &Arc<Rule>,
+        gone: bool,
+        mut stands: impl FnMut(&Upkeep, &Arc<Rule>, &Arc<Rule>) -> bool,
+    ) {
         if self.dependencies.is_empty() {
             return;
         }
@@ -98,12 +107,7 @@ impl Upkeep {
             table.for_overlapping(&shared, |rule| {
                 let Some(dependencies) = self.dependencies.get(&key(rule)) else { return };
                 let wrong = dependencies.is_crossed_by(changed);
-                let excused = || {
-                    id == changed.table
-                        && dependencies.own_table() == OwnTableDependency::Opening
-                        && stands(self, rule, changed)
-                };
-                if wrong || dependencies.may_improve(rule, changed, gone) && !excused() {
+                if wrong || dependencies.may_improve(rule, changed, gone) && !stands(self, rule, changed) {
                     stale.push((Arc::clone(rule), wrong));
                 }
             });
@@ -125,6 +129,29 @@ impl Upkeep {
                 self.queues[0].push_back(Arc::clone(rule));
             }
         }
+    }
+
+    /// The rules whose actions lead to a group, or to one that watches it.
+    pub fn users(&self, group: GroupId) -> impl Iterator<Item = &Arc<Rule>> {
+        let rules = &self.rules;
+        let named = |action: &Action| if let Action::Group(id) = *action { Some(id) } else { None };
+        let mut links = Vec::new();
+        for outer in rules.groups() {
+            for bucket in &outer.buckets {
+                let inner = bucket.actions.iter().filter_map(named).chain([bucket.watch_group]);
+                links.extend(inner.filter(|&inner| inner != GroupId::ANY).map(|inner| (inner, outer.id)));
+            }
+        }
+        links.sort_unstable();
+        let (mut leading, mut open) = (FxHashSet::from_iter([group]), vec![group]);
+        while let Some(inner) = open.pop() {
+            let outers = links[links.partition_point(|link| link.0 < inner)..].iter();
+            let outers = outers.take_while(|link| link.0 == inner).map(|link| link.1);
+            open.extend(outers.filter(|&outer| leading.insert(outer)));
+        }
+        let leads =
+            move |rule: &Rule| rule.instructions.actions().filter_map(named).any(|id| leading.contains(&id));
+        rules.rules().filter(move |rule| leads(rule))
     }
 
     fn holds(&self, rule: &Arc<Rule>) -> bool {
@@ -154,6 +181,17 @@ impl Upkeep {
         }
         self.queues.iter_mut().for_each(|queue| queue.shrink_to(16));
         None
+    }
+
+    /// What the answer for a rule that the ruleset holds depends on, unless it is stale.
+    pub fn dependencies(&self, held: &Arc<Rule>) -> Option<&Dependencies> {
+        self.dependencies.get(&key(held))
+    }
+
+    /// Makes a rule stale, because its answer can be bettered.
+    pub fn unsettle(&mut self, held: &Arc<Rule>) {
+        self.dependencies.remove(&key(held));
+        self.queues[1].push_back(Arc::clone(held));
     }
 
     /// Records what the answer for a rule that the ruleset holds depends on.

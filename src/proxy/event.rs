@@ -75,6 +75,8 @@ pub struct Fault {
     /// Where the cause is a group or a meter that the switch has lost or changed. `rule` is then one that uses it.
     pub group: Option<GroupId>,
     pub meter: Option<MeterId>,
+    /// For a fault that is not of the whole rule, a phrase for people such as "fails from port 3".
+    pub part: Option<String>,
     pub evidence: Evidence,
     /// What should have been seen and what was, each as a phrase for people.
     pub expected: String,

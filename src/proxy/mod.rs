@@ -48,7 +48,9 @@ pub use event::{Drift, Event, Evidence, Fault, FaultKind};
 pub use ids::{ChannelId, End};
 pub use planner::{Job, Planner, Report};
 pub use settings::{Barriers, Limits, Link, OnDeadline, Probes, Rounds, Settings, Tags};
-pub use status::{ConnectionStatus, Counters, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus};
+pub use status::{
+    ConnectionStatus, Counters, Coverage, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus,
+};
 pub use tags::{COOKIE, EXPERIMENTER};
 pub use topology::colour_graph;
 

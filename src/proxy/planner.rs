@@ -12,8 +12,8 @@ use rustc_hash::FxHashMap;
 use super::drift::{Compared, Comparison};
 use super::ids::{QueryId, VerifierId};
 use super::subject::{Packed, Subject, Version};
-use crate::model::{Dpid, PortNo, Rule};
-use crate::probe::{Engine, NoProbe, Query, Surroundings};
+use crate::model::{Dpid, Match, PortNo, Rule};
+use crate::probe::{Aims, Bit, Caps, Cover, Engine, NoProbe, Order, Query, Surroundings};
 
 /// How much is done in one turn, so that a query never waits long behind other work.
 const CHANGES_A_TURN: usize = 128;
@@ -32,6 +32,11 @@ pub(super) enum Task {
         query: Query,
         or_count: Option<Arc<Rule>>,
     },
+    AnswerAmong {
+        id: QueryId,
+        query: Query,
+        among: Match,
+    },
     /// It is answered like a query, with a tracer for the rule.
     Trace {
         id: QueryId,
@@ -42,6 +47,8 @@ pub(super) enum Task {
 
 pub(super) enum Work {
     Engine(Task),
+    /// It is done only when nothing else waits.
+    Cover(Box<Order>),
     Compare(Comparison),
     Forget,
     /// What is left of a switch. Freeing a large one takes longer than relaying can wait.
@@ -69,6 +76,13 @@ pub(super) struct Planned {
     pub order: Vec<(Arc<Rule>, Packed)>,
 }
 
+/// One stage of a rule's cover. A near miss comes with its flipped bit.
+pub(super) struct Drawn {
+    pub cases: Vec<(Packed, Option<Bit>)>,
+    pub aims: Aims,
+    pub is_capped: bool,
+}
+
 pub(super) enum News {
     /// Part of an update has been taken in.
     Working,
@@ -79,6 +93,8 @@ pub(super) enum News {
         counter: Option<Packed>,
     },
     Plans(Vec<Planned>),
+    /// With about the microseconds that it took. There are no packets if the order has to be given again.
+    Cover(Option<Box<Drawn>>, u64),
     Compared(Compared),
     Panicked,
 }
@@ -108,6 +124,7 @@ pub struct Planner {
     desks: FxHashMap<VerifierId, Desk>,
     with_tasks: VecDeque<VerifierId>,
     planning: VecDeque<VerifierId>,
+    orders: VecDeque<(VerifierId, Box<Order>)>,
     comparisons: VecDeque<(VerifierId, Comparison)>,
     turns: u64,
 }
@@ -121,6 +138,7 @@ impl Planner {
             }
             Work::Free(remains) => return drop(remains),
             Work::Compare(comparison) => return self.comparisons.push_back((job.verifier, comparison)),
+            Work::Cover(order) => return self.orders.push_back((job.verifier, order)),
             Work::Engine(task) => task,
         };
         let new = || Desk {
@@ -151,7 +169,8 @@ impl Planner {
             self.turns += 1;
             let plans = self.with_tasks.is_empty()
                 || self.turns.is_multiple_of(PLANS_EVERY) && !self.planning.is_empty();
-            let verifier = if plans { self.planning.pop_front() } else { self.with_tasks.pop_front() }?;
+            let next = if plans { self.planning.pop_front() } else { self.with_tasks.pop_front() };
+            let Some(verifier) = next else { return self.draw_cover() };
             let Some(desk) = self.desks.get_mut(&verifier) else { continue };
             let Ok(news) =
                 catch_unwind(AssertUnwindSafe(|| if plans { desk.plan(pause) } else { desk.work(pause) }))
@@ -171,9 +190,33 @@ impl Planner {
             return Some(Report { verifier, news });
         }
     }
+
+    fn draw_cover(&mut self) -> Option<Report> {
+        let (verifier, order) = self.orders.pop_front()?;
+        let caps = Caps { room: Caps::LIVE.room / self.desks.len().max(1), ..Caps::LIVE };
+        let news = match self.desks.get_mut(&verifier) {
+            Some(desk) => catch_unwind(AssertUnwindSafe(|| desk.draw(&order, caps))),
+            None => Ok(News::Cover(None, 0)),
+        };
+        let news = news.unwrap_or_else(|_| {
+            self.desks.remove(&verifier);
+            News::Panicked
+        });
+        Some(Report { verifier, news })
+    }
 }
 
 impl Desk {
+    fn draw(&mut self, order: &Order, caps: Caps) -> News {
+        self.engine.set_caps(caps);
+        let mut spent = 0;
+        let drawn = self.engine.cover(order, &mut spent).map(|Cover { cases, aims, is_capped }| {
+            let cases = cases.into_iter().map(|case| (Packed::new(&case.packet), case.flipped)).collect();
+            Box::new(Drawn { cases, aims, is_capped })
+        });
+        News::Cover(drawn, spent)
+    }
+
     fn work(&mut self, pause: &mut dyn FnMut()) -> Option<News> {
         Some(match self.tasks.pop_front()? {
             Task::Update { surroundings, mut versions } => {
@@ -197,6 +240,10 @@ impl Desk {
                     or_count.filter(|_| probe.is_none()).and_then(|rule| self.engine.counter_probe(&rule));
                 News::Answer { id, probe, counter: counter.as_ref().map(Packed::new) }
             }
+            Task::AnswerAmong { id, query, among } => {
+                let probe = self.engine.answer_among(&query, &among).as_ref().map(Packed::new);
+                News::Answer { id, probe, counter: None }
+            }
             Task::Trace { id, rule, exit } => {
                 let probe = self.engine.tracer(&rule, exit).as_ref().map(Packed::new);
                 News::Answer { id, probe, counter: None }
@@ -205,10 +252,12 @@ impl Desk {
     }
 
     fn plan(&mut self, pause: &mut dyn FnMut()) -> Option<News> {
-        let mut plans = Vec::new();
-        while plans.len() < PLANS_A_TURN
-            && let Some(rule) = self.engine.next_stale()
+        let (mut plans, mut steps) = (Vec::new(), 0);
+        while steps < PLANS_A_TURN
+            && let Some(step) = self.engine.step_to_stale()
         {
+            steps += 1;
+            let Some(rule) = step else { continue };
             let plan = self.engine.plan(&rule);
             pause();
             plans.push(Planned {
@@ -218,7 +267,7 @@ impl Desk {
                 order: plan.order.into_iter().map(|(lower, header)| (lower, Packed::new(&header))).collect(),
             });
         }
-        (!plans.is_empty()).then_some(News::Plans(plans))
+        (steps > 0).then_some(News::Plans(plans))
     }
 }
 
@@ -226,7 +275,7 @@ impl Desk {
 mod tests {
     use super::*;
     use crate::formats::ofctl::parse_rule;
-    use crate::model::{Change, Field, Match, PortNo};
+    use crate::model::{Change, Field};
     use crate::probe::Port;
     use crate::proxy::ids::Serials;
 

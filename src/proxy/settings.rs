@@ -91,6 +91,8 @@ pub struct Probes {
     pub readback: Duration,
     pub leak: Leak,
     pub rounds: Rounds,
+    /// Also probe the rest of each rule's packets, and those just outside it.
+    pub cover: bool,
 }
 
 impl Default for Probes {
@@ -102,6 +104,7 @@ impl Default for Probes {
             readback: Duration::from_secs(2),
             leak: Leak::default(),
             rounds: Rounds::default(),
+            cover: true,
         }
     }
 }

@@ -8,6 +8,7 @@ use super::concern::Concern;
 use super::event::{Drift, Evidence, Fault};
 use super::ids::{ChannelId, End};
 use crate::model::{Dpid, Rule};
+use crate::probe::Covered;
 
 #[derive(Clone, Debug, Default)]
 pub struct Status {
@@ -72,6 +73,17 @@ pub struct RuleStatus {
     /// The time since the rule's traffic was last found in the counters beyond it: those of its output ports, or of
     /// its next table. `None` if that has not been seen lately.
     pub delivered: Option<Duration>,
+    /// `None` until its first turn.
+    pub coverage: Option<Arc<Coverage>>,
+}
+
+/// Which of a rule's packets, and of those just outside it, have been tried.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, serde::Serialize)]
+pub struct Coverage {
+    pub facets: Vec<Covered>,
+    /// Whether its probe set is too large to keep whole, so that some packets may have been overlooked.
+    #[serde(rename = "capped")]
+    pub is_capped: bool,
 }
 
 /// Totals since the switch connected.

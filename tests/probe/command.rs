@@ -7,6 +7,7 @@ use flowproof::model::{Field, PortNo};
 use flowproof::packet;
 use serde_json::{Value, json};
 
+use crate::ovs::Ovs;
 use crate::{follow, ruleset};
 
 const FLOWS: &str = "# An access list.
@@ -90,6 +91,75 @@ fn the_capture_holds_the_same_frames_stamped_with_their_lines() {
         rest = &rest[16 + word(8)..];
     }
     assert!(rest.is_empty());
+}
+
+const ROUTER: &str = "group_id=7,type=select,bucket=output:2,bucket=output:3
+priority=9,in_port=1,vlan_tci=0 actions=push_vlan:0x8100,set_field:4196->vlan_vid,goto_table:1
+priority=9,in_port=2 actions=goto_table:1
+table=1,priority=30,tcp,nw_dst=10.1.0.0/16,tp_dst=22 actions=drop
+table=1,priority=20,ip,nw_dst=10.1.2.0/24 actions=set_field:0a:00:00:00:00:01->eth_dst,output:3
+table=1,priority=15,in_port=1,ip,nw_dst=10.7.0.0/16 actions=group:7
+table=1,priority=10,ip,nw_dst=10.1.0.0/16 actions=dec_ttl,output:4";
+
+fn items(list: &Value) -> &[Value] {
+    list.as_array().unwrap()
+}
+
+fn bytes(entry: &Value) -> Vec<u8> {
+    hex::decode(entry["packet"].as_str().unwrap()).unwrap()
+}
+
+#[test]
+fn a_cover_lists_members_and_near_misses_and_the_capture_has_them_too() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let rules = &report(&["--cover", "--pcap", file.path().to_str().unwrap()], ROUTER)["rules"];
+    let route = &rules[3]["cover"];
+    let near_misses =
+        json!({"kind": "near_misses", "name": "ipv4_dst", "tried": 24, "untried": 0, "cannot": 0});
+    assert!(items(&route["facets"]).contains(&near_misses) && route["capped"] == false, "{route}");
+    for entry in items(&route["packets"]) {
+        let off_by = (packet::parse(&bytes(entry)).unwrap().0.get(Field::Ipv4Dst) ^ 0x0a01_0200) & !0xff;
+        if entry["kind"] != "near_miss" {
+            assert_eq!((off_by, column(&entry["outcomes"][0], "port")), (0, json!([3])), "{entry}");
+        } else if entry["field"] == "ipv4_dst" {
+            assert_eq!(off_by, 1 << entry["bit"].as_u64().unwrap(), "{entry}");
+        }
+    }
+
+    let capture = std::fs::read(&file).unwrap();
+    let mut rest = &capture[24..];
+    for rule in items(rules) {
+        for (place, entry) in [&rule["probe"]].into_iter().chain(items(&rule["cover"]["packets"])).enumerate()
+        {
+            let word = |at: usize| u32::from_le_bytes(rest[at..at + 4].try_into().unwrap()) as usize;
+            assert_eq!(
+                (&json!(word(0)), word(4), &rest[16..16 + word(8)]),
+                (&rule["line"], place, &bytes(entry)[..])
+            );
+            rest = &rest[16 + word(8)..];
+        }
+    }
+    assert!(rest.is_empty());
+    assert!(String::from_utf8_lossy(&capture).contains("flowproof line=6 in_port=1 expect=2|3"));
+    assert!(report(&[], ROUTER)["rules"][3].get("cover").is_none());
+}
+
+#[test]
+#[cfg_attr(not(ovs), ignore = "needs FLOWPROOF_OVS=1")]
+fn open_vswitch_does_with_each_covering_packet_what_the_report_says() {
+    let mut ovs = Ovs::start_recording((1..=5).map(PortNo));
+    ovs.load(ROUTER);
+    let rules = &report(&["--cover"], ROUTER)["rules"];
+    let packets: Vec<_> = items(rules).iter().flat_map(|rule| items(&rule["cover"]["packets"])).collect();
+    assert!(packets.len() > 150, "{}", packets.len());
+    for entry in packets {
+        let port = |number: &Value| PortNo(number.as_u64().unwrap() as u32);
+        let copy = |copy: &Value| (port(&copy["port"]), packet::parse(&bytes(copy)).unwrap().0);
+        let outcomes: Vec<Vec<_>> =
+            items(&entry["outcomes"]).iter().map(|copies| items(copies).iter().map(copy).collect()).collect();
+        let sent = ovs.send(port(&entry["in_port"]), &bytes(entry));
+        assert!(outcomes.contains(&sent), "{entry}: {sent:?}");
+    }
 }
 
 #[test]

@@ -115,7 +115,7 @@ pub fn plans(engine: &mut Engine) -> BTreeMap<RuleKey, Plan> {
     std::iter::from_fn(|| engine.next_stale().map(|rule| (RuleKey::of(&rule), engine.plan(&rule)))).collect()
 }
 
-fn random_site(rng: &mut Rng) -> Site {
+pub fn random_site(rng: &mut Rng) -> Site {
     let port = |number| {
         let linked = rng.u8(..3) != 0;
         (PortNo(number), Port { live: rng.u8(..8) != 0, inject: linked && rng.u8(..4) != 0, catch: linked })
@@ -126,7 +126,7 @@ fn random_site(rng: &mut Rng) -> Site {
 }
 
 /// The small space of packets, with each tag that needs no IPv6.
-fn tagged_packets() -> Vec<Header> {
+pub fn tagged_packets() -> Vec<Header> {
     let with = |mut header: Header, tag: &Match| {
         let fits = match tag.exact(Field::EthType) {
             None => header.get(Field::EthSrc) != HOST,

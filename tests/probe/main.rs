@@ -2,6 +2,8 @@
 
 #[path = "../support/corpus.rs"]
 mod corpus;
+#[path = "../support/one_bit.rs"]
+mod one_bit;
 #[path = "../support/ovs.rs"]
 mod ovs;
 #[path = "../support/site.rs"]
@@ -11,10 +13,12 @@ mod cases;
 mod command;
 mod confirmed;
 mod corners;
+mod cover;
 mod datapath;
 mod exact;
 mod live;
 mod real;
+mod sets;
 mod small;
 
 use std::collections::BTreeMap;

@@ -24,6 +24,7 @@ mod links;
 mod listings;
 mod meters;
 mod nicira;
+mod partial;
 mod peers;
 mod relay;
 mod room;

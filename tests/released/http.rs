@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 
 use crate::peer::Pair;
 use crate::pinned::{Lines, assert_listed};
-use crate::process::soon;
+use crate::process::{soon, until};
 use crate::records::{able, link};
 use crate::rig::{Rig, route};
 use crate::{shape, source};
@@ -23,6 +23,9 @@ pub async fn troubled() -> Rig {
     let rig = Rig::new(&format!("[[references]]\ndpid = '1'\nfile = {reference:?}")).await;
     rig.install((0..3).map(route)).await;
     rig.proved(3).await;
+    let coverage =
+        async || rig.proxy.json("/api/rules/1").await["rules"][0]["coverage"].as_object().map(drop);
+    until("a rule's coverage", coverage).await;
     rig.lose(route(1));
     let shows_all = |status: &Value| {
         let switch = &status["switches"][0];

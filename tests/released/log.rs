@@ -26,6 +26,7 @@ fn samples() -> Vec<Notice> {
         other: Some(Arc::new(route(2))),
         group: Some(GroupId(1)),
         meter: Some(MeterId(1)),
+        part: Some(text()),
         evidence: Evidence::Wire,
         expected: text(),
         seen: text(),

@@ -5,7 +5,9 @@ use crate::pinned::{self, Lines};
 use crate::{shape, source};
 
 /// Between them, these show every field and every fixed word.
-const COMMANDS: [&str; 7] = [
+const COMMANDS: [&str; 9] = [
+    "probes --json new.flows --cover",
+    "probes --json named-output.flows --cover",
     "probes --json new.flows --priorities --since old.flows",
     "diff --json plain.flows plain.flows",
     "diff --json plain.flows changed.flows",

@@ -4,10 +4,11 @@ use std::io::{self, Write};
 
 use serde::Serialize;
 
+use super::cover::{Covering, RuleCover};
 use super::{Finding, Findings, Update, frame};
 use crate::formats::ofctl::match_text;
-use crate::model::{Change, Field, Header};
-use crate::probe::{NoProbe, Verdict};
+use crate::model::{Change, Field, Header, PortNo};
+use crate::probe::{Covered, NoProbe, Verdict};
 
 #[derive(Serialize)]
 struct Probe<'a> {
@@ -44,6 +45,35 @@ struct RuleEntry<'a> {
     covered_by: Vec<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     overrides: Option<Vec<Override<'a>>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    cover: Option<CoverEntry<'a>>,
+}
+
+#[derive(Serialize)]
+struct CoverEntry<'a> {
+    capped: bool,
+    facets: Vec<Covered>,
+    packets: Vec<CoveringEntry<'a>>,
+}
+
+#[derive(Serialize)]
+struct CoveringEntry<'a> {
+    kind: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    field: Option<&'static str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    bit: Option<u8>,
+    #[serde(flatten)]
+    probe: Probe<'a>,
+    outcomes: Vec<Vec<Copy<'a>>>,
+}
+
+#[derive(Serialize)]
+struct Copy<'a> {
+    port: u32,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    port_name: Option<&'a str>,
+    packet: String,
 }
 
 #[derive(Serialize)]
@@ -79,16 +109,38 @@ struct UpdateEntry<'a> {
 }
 
 impl Findings<'_> {
+    fn probe(&self, probe: &Header, frame: Vec<u8>) -> Probe<'_> {
+        Probe {
+            in_port: probe.in_port().0,
+            in_port_name: self.document.ports.name(probe.in_port()),
+            tunnel_id: Some(probe.get(Field::TunnelId)).filter(|&id| id != 0),
+            packet: hex::encode(frame),
+        }
+    }
+
     fn answer(&self, probe: Option<&Header>, reason: Option<String>) -> io::Result<Answer<'_>> {
-        let probe = probe.map(|probe| -> io::Result<_> {
-            Ok(Probe {
-                in_port: probe.in_port().0,
-                in_port_name: self.document.ports.name(probe.in_port()),
-                tunnel_id: Some(probe.get(Field::TunnelId)).filter(|&id| id != 0),
-                packet: hex::encode(frame(probe)?),
-            })
-        });
+        let probe = probe.map(|probe| frame(probe).map(|frame| self.probe(probe, frame)));
         Ok(Answer { probe: probe.transpose()?, reason })
+    }
+
+    fn cover_entry(&self, cover: &RuleCover, line: usize) -> io::Result<CoverEntry<'_>> {
+        let entry = |covering: &Covering| {
+            let copy = |(port, header): &(PortNo, Header)| {
+                let (port_name, packet) =
+                    (self.document.ports.name(*port), hex::encode(covering.frame(header, line)?));
+                Ok(Copy { port: port.0, port_name, packet })
+            };
+            let outcomes = covering.outcomes.iter().map(|copies| copies.iter().map(copy).collect());
+            Ok(CoveringEntry {
+                kind: covering.kind(),
+                field: covering.flipped.map(|bit| bit.field.name()),
+                bit: covering.flipped.map(|bit| bit.index),
+                probe: self.probe(&covering.packet, covering.frame(&covering.packet, line)?),
+                outcomes: outcomes.collect::<io::Result<_>>()?,
+            })
+        };
+        let packets = cover.packets.iter().map(entry).collect::<io::Result<_>>()?;
+        Ok(CoverEntry { capped: cover.is_capped, facets: cover.facets.clone(), packets })
     }
 
     fn either(&self, probe: &Result<Header, NoProbe>) -> io::Result<Answer<'_>> {
@@ -118,6 +170,7 @@ impl Findings<'_> {
             beneath: beneath.and_then(|rule| self.line(rule)),
             covered_by: above.iter().filter_map(|rule| self.line(rule)).collect(),
             overrides: self.priorities.then(|| overrides.collect()).transpose()?,
+            cover: finding.cover.as_ref().map(|it| self.cover_entry(it, finding.entry.line)).transpose()?,
         })
     }
 

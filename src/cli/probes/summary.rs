@@ -93,6 +93,14 @@ pub fn write(out: &mut dyn Write, findings: &Findings, all: bool) -> io::Result<
         )?;
         writeln!(out, "Edges in the dependency graph: {edges}")?;
     }
+    let covers: Vec<_> = findings.rules.iter().filter_map(|finding| finding.cover.as_ref()).collect();
+    if !covers.is_empty() {
+        let packets = || covers.iter().flat_map(|cover| &cover.packets);
+        let near = packets().filter(|packet| packet.flipped.is_some()).count();
+        let capped = covers.iter().filter(|cover| cover.is_capped).count();
+        writeln!(out, "\nCovering packets: {} members and {near} near misses", packets().count() - near)?;
+        writeln!(out, "Probe sets past the cap, and so only partly known: {capped}")?;
+    }
     if let Some(updates) = &findings.updates {
         let unseen: Vec<_> = updates.iter().filter(|update| update.probe.is_err()).collect();
         writeln!(out, "\nChanges with a probe: {} of {}", updates.len() - unseen.len(), updates.len())?;

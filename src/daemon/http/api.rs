@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -136,6 +137,8 @@ pub struct Fault {
     pub group: Option<u32>,
     #[serde(default)]
     pub meter: Option<u32>,
+    #[serde(default)]
+    pub part: Option<String>,
     pub age: f64,
 }
 
@@ -205,6 +208,7 @@ impl Switch {
             other: fault.other.as_deref().map(rule_text),
             group: fault.group.map(|group| group.0),
             meter: fault.meter.map(|meter| meter.0),
+            part: fault.part.clone(),
             age: seconds(now.saturating_sub(fault.since)),
         };
         let drift = |drift: &proxy::Drift| Drift {
@@ -265,6 +269,7 @@ struct Rule {
     reason: Option<String>,
     faulty: bool,
     delivered: Option<f64>,
+    coverage: Option<Arc<proxy::Coverage>>,
 }
 
 /// The query string of a request for rules.
@@ -320,6 +325,7 @@ impl Search {
                 reason: status.reason,
                 faulty: status.faulty,
                 delivered: status.delivered.map(seconds),
+                coverage: status.coverage,
             });
         Ok(Rules { dpid: dpid.to_string(), total, matching, rules: shown.collect() })
     }

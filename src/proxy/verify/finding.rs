@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::model::{Change, Instructions, Opaque, Rule};
+use crate::model::{Change, Group, GroupKind, Instructions, Opaque, Rule};
 use crate::proxy::event::FaultKind;
 use crate::proxy::subject::Subject;
 
@@ -17,6 +17,8 @@ pub struct Finding {
     pub changes: Vec<Change>,
     /// The changes of other faults that would look the same. A repair undoes those too.
     pub lookalikes: Vec<Change>,
+    /// Which packets it concerns, if that is not just all of the rule's.
+    pub part: Option<String>,
     pub expected: String,
     pub seen: String,
 }
@@ -29,7 +31,17 @@ impl Finding {
         expected: String,
         seen: String,
     ) -> Self {
-        Finding { kind, rule, other: None, cause: None, changes, lookalikes: Vec::new(), expected, seen }
+        Finding {
+            kind,
+            rule,
+            other: None,
+            cause: None,
+            changes,
+            lookalikes: Vec::new(),
+            part: None,
+            expected,
+            seen,
+        }
     }
 
     /// What the fault is named by.
@@ -38,12 +50,18 @@ impl Finding {
     }
 }
 
-/// The change to a rule that does something unknown. No other probe may then rely on it.
-pub fn unknown_action(rule: &Arc<Rule>) -> Change {
+/// A rule like this one that does something unknown. No other probe may then rely on it.
+pub fn unknown_rule(rule: &Rule) -> Arc<Rule> {
     let opaque = vec![Opaque::Text("a faulty rule on its way".into())];
-    let instructions = Instructions { opaque, ..Instructions::default() }.into();
-    Change::Rule {
-        before: Some(Arc::clone(rule)),
-        after: Some(Arc::new(Rule { instructions, ..Rule::clone(rule) })),
-    }
+    Arc::new(Rule { instructions: Instructions { opaque, ..Instructions::default() }.into(), ..rule.clone() })
+}
+
+pub fn unknown_action(rule: &Arc<Rule>) -> Change {
+    Change::Rule { before: Some(Arc::clone(rule)), after: Some(unknown_rule(rule)) }
+}
+
+/// The same for a group.
+pub fn unknown_group(group: &Arc<Group>) -> Change {
+    let after = Group { kind: GroupKind::Other(u8::MAX), ..Group::clone(group) };
+    Change::Group { before: Some(Arc::clone(group)), after: Some(Arc::new(after)) }
 }

@@ -397,6 +397,9 @@ impl Verifier {
             News::Plans(plans) => {
                 plans.into_iter().for_each(|plan| self.monitor.take_plan(plan, &mut self.expected))
             }
+            News::Cover(drawn, spent) => {
+                self.monitor.take_drawn(drawn.map(|it| *it), spent, &mut self.expected, env)
+            }
             News::Compared(result) => self.drift.take_result(result, env, out),
             News::Panicked => out.give_up(Setback::Panic),
         }
@@ -443,6 +446,12 @@ impl Verifier {
         next = earliest([next, self.audit.tend(&mut self.reader, env.now, out)]);
         self.lapse_evidence(env);
         self.briefing.send(self.id, &mut self.expected, env, out);
+        if self.expected.is_certain() {
+            let (order, due) = self.monitor.next_order(&self.expected, env);
+            let job = |order| Output::Job(Job { verifier: self.id, work: Work::Cover(Box::new(order)) });
+            order.into_iter().for_each(|order| out.push(job(order)));
+            next = earliest([next, due]);
+        }
         next = earliest([next, self.reader.tend(&mut self.expected, env, out)]);
         earliest([next, self.concerns.tend(&mut self.expected, env, out)])
     }
@@ -627,7 +636,7 @@ impl Verifier {
             Aim::Confirm(_) => self.confirmer.take_measured(&measured, expected, prober, env, out),
             // Its effect shows in the next read-back.
             Aim::CountNew(_) => {}
-            Aim::Present(_) | Aim::Above(..) | Aim::Count(_) => {
+            Aim::Present(_) | Aim::Above(..) | Aim::Count(_) | Aim::Cover(..) => {
                 self.monitor.take_measured(measured, self.faults.suspects(), expected, prober, env, out)
             }
             Aim::Weigh(_) | Aim::Trace(_) => self.audit.take_measured(&measured, env),

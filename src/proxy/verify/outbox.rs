@@ -7,7 +7,7 @@ use std::sync::Arc;
 use super::env::Env;
 use super::notice::Notice;
 use super::route::Route;
-use crate::model::{Dpid, PortNo, Rule, Xid};
+use crate::model::{Dpid, Match, PortNo, Rule, Xid};
 use crate::probe::Query;
 use crate::proxy::abilities::Abilities;
 use crate::proxy::channel::{Own, XidPosition};
@@ -229,6 +229,13 @@ impl<'a> Outbox<'a> {
     pub(super) fn ask(&mut self, query: Query, or_count: Option<Arc<Rule>>) -> QueryId {
         let id = self.serials.query();
         self.queries.push(Task::Answer { id, query, or_count });
+        id
+    }
+
+    /// Asks the planner for a probe that is in a match.
+    pub(super) fn ask_among(&mut self, query: Query, among: Match) -> QueryId {
+        let id = self.serials.query();
+        self.queries.push(Task::AnswerAmong { id, query, among });
         id
     }
 

@@ -138,6 +138,11 @@ impl Plans {
         self.main.probes.len()
     }
 
+    /// Whether every rule of the main sweep has had a turn.
+    pub fn has_swept(&self) -> bool {
+        self.main.probes.is_empty() || self.main.began[1].is_some()
+    }
+
     /// The time since the last whole main sweep began.
     pub fn age(&self, now: Time) -> Option<Time> {
         let began = self.main.began[1].or(self.main.began[0]).filter(|_| self.len() > 0);

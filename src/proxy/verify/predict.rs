@@ -32,6 +32,8 @@ pub enum Aim {
     Above(Arc<Rule>, Arc<Rule>),
     /// To make a rule's counter rise.
     Count(Arc<Rule>),
+    /// To show that a rule takes one more of its packets, or that it does not act as this wider rule would.
+    Cover(Arc<Rule>, Option<Arc<Rule>>),
     /// To show that a change is live.
     Confirm(PendingId),
     /// To make the counter of a rule that is being added rise.
@@ -278,6 +280,10 @@ impl Passage {
         Some(view)
     }
 
+    pub fn groups(&self) -> &[GroupId] {
+        &self.groups
+    }
+
     pub fn route(&self, probe: &Header, expected: &Expected, env: &Env<'_>) -> Route {
         Route::of(probe, &self.steps, &self.groups, &self.outcome, expected, env)
     }
@@ -374,6 +380,10 @@ pub fn predict(
         Aim::Present(rule) | Aim::Count(rule) | Aim::CountNew(rule) => {
             (Some(rule), Some(passage_without(header, rule, expected, env)))
         }
+        Aim::Cover(rule, None) => (None, Some(passage_without(header, rule, expected, env))),
+        Aim::Cover(_, Some(wider)) => {
+            (None, Some(passage(header, &[Change::added(Arc::clone(wider))], expected, env)))
+        }
         Aim::Above(rule, lower) => {
             (Some(rule), Some(passage(header, &probe::swap(rule, lower), expected, env)))
         }
@@ -416,7 +426,7 @@ pub fn predict(
         return Err(if leaks_anyway { Obstacle::Never(why) } else { blocked_or(why) });
     }
     let proof = other_view.and_then(|other| view.proof_against(other));
-    if proof.is_none() && matches!(aim, Aim::Present(_) | Aim::Above(..) | Aim::Confirm(_)) {
+    if proof.is_none() && matches!(aim, Aim::Present(_) | Aim::Above(..) | Aim::Cover(..) | Aim::Confirm(_)) {
         return Err(blocked_or("its probe would show the same without it"));
     }
     let telltale = match (proof, other_view) {

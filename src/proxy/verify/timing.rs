@@ -259,6 +259,20 @@ pub const SIDE_SHARES: (f64, f64) = (0.1, 0.5);
 pub const MOST_SIDE_CREDIT: f64 = 2.0;
 /// The least time for one side sweep. Counters are read no more often than this anyway.
 pub const SIDE_SWEEP: Time = secs(1);
+/// The share of the probes that go to covering rules. The rest still find a whole loss nearly as fast.
+pub const COVER_SHARE: f64 = 0.2;
+/// They wait until a PacketIn meter has room for this many, as the sweep does at first.
+pub const COVER_METER_ROOM: f64 = 2.0;
+/// The least time for one cycle of that, and how much of a pause may be made up for.
+pub const COVER_CYCLE: Time = secs(4);
+pub const COVER_BURST: Time = ms(40);
+
+/// The pause after the planner has spent this long on a cover, for a switch with this share of all rules. Covers then
+/// take a twentieth of the planner's time.
+pub fn cover_rest(microseconds: u64, share: f64) -> Time {
+    Time::from_secs_f64((20e-6 * microseconds.max(10) as f64 / share).min(60.0))
+}
+
 /// The pause of a sweep that has used up its turn on rules that it had to pass over.
 pub const SWEEP_YIELD: Time = ms(1);
 /// How long the sweep leaves a busy PacketIn meter to the measurements that are under way.

@@ -28,7 +28,7 @@ use self::listing::SlowListing;
 use self::nicira::Nicira;
 use self::tables::Tables;
 use super::{Habits, Profile};
-use crate::model::{Dpid, MeterId, PortNo, Rule, RuleKey, Ruleset, Xid, flow_flags};
+use crate::model::{Dpid, Group, Match, MeterId, PortNo, Rule, RuleKey, Ruleset, Xid, flow_flags};
 use crate::wire::{AsyncConfig, FlowRemoved, FlowStats, Frame, Message, PortDesc, PortReason, Role};
 
 /// One of a switch's control connections.
@@ -187,6 +187,16 @@ impl Switch {
     #[must_use]
     pub fn inject(&mut self, fault: &Fault, visibility: Visibility) -> bool {
         self.tables.inject(fault, visibility, self.now, &self.profile)
+    }
+
+    /// Gives a rule another match, while it is listed and counted as before. Returns whether that could be done.
+    pub fn corrupt(&mut self, rule: &Rule, matches: Match) -> bool {
+        self.tables.corrupt(rule, matches)
+    }
+
+    /// Changes a group, while it is listed as before.
+    pub fn corrupt_group(&mut self, group: Group) {
+        self.tables.forwarding.insert_group(group);
     }
 
     /// From now on, changes to this rule's entry are listed but never reach the data plane.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::{Change, GroupId, Instructions, Rule, RuleKey, Ruleset, TableId, flow_flags};
+use crate::model::{Change, GroupId, Instructions, Match, Rule, RuleKey, Ruleset, TableId, flow_flags};
 use crate::sim::profile::{Profile, sample};
 use crate::wire::{FlowRemoved, FlowStats, RemovedReason};
 
@@ -291,6 +291,19 @@ impl Tables {
                 self.displaced.push((RuleKey::of(&new), RuleKey::of(&old)));
             }
         }
+        true
+    }
+
+    /// Gives a rule another match in the data plane alone. Returns false if it is not there, or another rule has that place.
+    pub fn corrupt(&mut self, rule: &Rule, matches: Match) -> bool {
+        let Some(old) = self.forwarding.get(rule).cloned() else { return false };
+        let new = Arc::new(Rule { matches, ..Rule::clone(&old) });
+        if self.forwarding.get(&new).is_some() {
+            return false;
+        }
+        self.forwarding.remove(&old);
+        self.displaced.push((RuleKey::of(&new), RuleKey::of(&old)));
+        self.forwarding.insert(new);
         true
     }
 

@@ -9,8 +9,12 @@ const LEVELS = {
   none: "Nothing seen lately, or the rule is faulty.",
 };
 const DELIVERED = "was found in the counters of its output port or next table";
+const FACETS = {
+  port: "From ports", protocol: "Protocols", carrier: "Tag in", free_bits: "Free bits, both ways", buckets: "Select buckets",
+  near_misses: "Near misses",
+};
 const PAGE_SIZE = 100, FAULTS_SHOWN = 50, POLL_MS = 1000, PATIENCE_MS = 8000;
-const view = { status: null, heard: null, dpid: null, evidence: "", offset: 0, request: 0, graph: {} };
+const view = { status: null, heard: null, dpid: null, evidence: "", offset: 0, request: 0, graph: {}, unfolded: new Set() };
 
 const byId = id => document.getElementById(id);
 const number = value => value.toLocaleString("en");
@@ -116,7 +120,7 @@ function showFaults({ switches }) {
   show(byId("faults"), open.slice(0, FAULTS_SHOWN).map(([sw, fault]) => fault.kind
     ? entry(sw, fault.kind, `table=${fault.table},priority=${fault.priority}${fault.match && ","}${fault.match} actions=${fault.actions}`,
       `${fault.evidence} evidence, ${span(fault.age)} ago`,
-      [["Expected", fault.expected], ["Seen", fault.seen], ["Other rule", fault.other], ["Group", fault.group],
+      [["Part", fault.part], ["Expected", fault.expected], ["Seen", fault.seen], ["Other rule", fault.other], ["Group", fault.group],
         ["Meter", fault.meter]])
     : entry(sw, "drift", `in_port=${fault.in_port}`, "differs from its reference",
       [["Reference", fault.expected], ["Now", fault.seen], ["Packet", fault.packet]])),
@@ -221,6 +225,23 @@ function showControls(sw) {
     filter("delivered", sw.delivered));
 }
 
+// What has been tried of a rule, folded to one figure. `key` keeps it open through updates.
+function coverage({ facets, capped }, key) {
+  const [tried, untried, cannot] = ["tried", "untried", "cannot"].map(state => sum(facets, facet => facet[state]));
+  const list = (title, state) => {
+    const kinds = Object.entries(FACETS).map(([kind, words]) => {
+      const named = facets.filter(facet => facet.kind === kind && facet[state]).map(facet =>
+        facet.name === null ? `${facet[state]}` : kind.includes("_") ? `${facet.name} (${facet[state]})` : facet.name);
+      return named.length && `${words}: ${named.join(", ")}`;
+    }).filter(Boolean);
+    return kinds.length && html("p", {}, html("b", {}, title), " ", kinds.join("; "));
+  };
+  return html("details", { "data-rule": key, ...view.unfolded.has(key) && { open: "" } },
+    html("summary", {}, tried + untried ? `${number(tried)} of ${number(tried + untried)}` : "none", cannot && dim(`, ${number(cannot)} cannot`)),
+    list("Tried.", "tried"), list("Not yet.", "untried"), list("No harmless packet was found for these.", "cannot"),
+    capped && html("p", { class: "dim" }, "Its probe set is too large to keep whole."));
+}
+
 function showRules({ rules, matching }, whyNone) {
   show(byId("range"), matching ? `${number(view.offset + 1)}–${number(view.offset + rules.length)} of ${number(matching)}` : "");
   byId("previous").disabled = view.offset === 0;
@@ -233,9 +254,10 @@ function showRules({ rules, matching }, whyNone) {
     html("td", {}, rule.faulty ? html("b", { class: "level faulty" }, "faulty") : html("span", { class: `level ${rule.evidence}` }, rule.evidence)),
     html("td", { class: "number dim" }, span(rule.age)),
     html("td", { class: "dim" }, rule.reason),
+    html("td", { class: "coverage" }, rule.coverage ? coverage(rule.coverage, `${rule.table} ${rule.priority} ${rule.match}`) : dim(span(null))),
     rule.delivered === null ? html("td", { class: "number dim" }, span(null))
       : html("td", { class: "number", title: `Its traffic ${DELIVERED}, ${span(rule.delivered)} ago` }, `${span(rule.delivered)} ago`))),
-    !rules.length && html("tr", {}, html("td", { colspan: 8, class: "dim" }, whyNone)));
+    !rules.length && html("tr", {}, html("td", { colspan: 9, class: "dim" }, whyNone)));
 }
 
 async function ask(path) {
@@ -295,6 +317,7 @@ addEventListener("click", ({ target }) => {
     turnTo(0);
   }
 });
+addEventListener("toggle", ({ target }) => target.dataset.rule && view.unfolded[target.open ? "add" : "delete"](target.dataset.rule), true);
 addEventListener("hashchange", () => { draw(); loadRules(); });
 addEventListener("resize", draw);
 let typing;

@@ -1,6 +1,6 @@
 //! Every junction's balance, kept up to date from the read-backs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::balance::{Balance, Shortfall};
 use super::exits::Exits;
@@ -61,9 +61,11 @@ impl Books {
         self.balances.values_mut().for_each(Balance::excuse);
     }
 
+    /// Probes that may have gone astray have come in by the ports in `strays`, unseen by those ports' counters.
     pub fn enter(
         &mut self,
         listing: &Listing,
+        strays: &BTreeSet<PortNo>,
         expected: &Expected,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
@@ -78,6 +80,9 @@ impl Books {
             return Entry { seconds, ports: follows.then_some(ports), flows: BTreeMap::new() };
         }
         let mut flows = junction::flows(listing, &ports, expected, env.now);
+        for &port in strays {
+            flows.entry(Junction::Exit(port)).and_modify(|flow| flow.came_in = flow.offered);
+        }
         let uncounted = junction::uncounted_tables(listing, expected);
         let is_calm =
             expected.records().rerouted().is_none_or(|at| listing.last_read >= at + timing::COUNTER_LAG);

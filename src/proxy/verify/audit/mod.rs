@@ -147,7 +147,7 @@ impl Audit {
             parts.reader.note_traffic(parts.expected, env);
         }
         self.allow_for_faults(&mut parts, env.now);
-        let entry = self.books.enter(listing, parts.expected, env, out);
+        let entry = self.books.enter(listing, &parts.prober.take_strays(), parts.expected, env, out);
         self.lag.note(listing.counter_lag, self.books.overrun(), env);
         let lag = self.counter_lag(env);
         self.look_for_mending(listing, &entry, lag.unwrap_or(timing::COUNTER_LAG), &mut parts, env, out);
@@ -184,7 +184,7 @@ impl Audit {
     /// Keeps known faults, and probes that were charged and never counted, from being taken for losses.
     fn allow_for_faults(&mut self, parts: &mut Parts<'_>, now: Time) {
         let probing = (parts.expected.epoch(), parts.prober.counts().lost);
-        if std::mem::replace(&mut self.probing, probing) != probing || !parts.suspects.is_empty() {
+        if std::mem::replace(&mut self.probing, probing) != probing {
             self.books.note_lost_probes(now);
         }
         let faults = parts.expected.faults().all().count();
@@ -193,6 +193,8 @@ impl Audit {
             self.inquest = None;
         }
         if faults > 0 || !parts.suspects.is_empty() {
+            // A probe that a fault sends astray is charged to the link that it turns up on, and not to the rules on the way.
+            self.books.note_lost_probes(now);
             parts.expected.records_mut().excuse_stalls(now);
         }
     }

@@ -13,7 +13,7 @@ use super::weight;
 use crate::model::{Change, Rule, RuleKey, TableId};
 use crate::probe::NoProbe;
 use crate::proxy::event::Evidence;
-use crate::proxy::status::RuleStatus;
+use crate::proxy::status::{Coverage, RuleStatus};
 use crate::proxy::time::{Time, secs};
 use crate::proxy::verify::timing;
 use crate::wire::extension;
@@ -113,6 +113,7 @@ pub struct Record {
     /// Until when any probe may hit it, although it has an idle timeout.
     probes_until: Stamp,
     reason: Option<Box<Reason>>,
+    coverage: Option<Arc<Coverage>>,
 }
 
 impl Record {
@@ -150,6 +151,15 @@ impl Record {
         &self.counter
     }
 
+    pub fn coverage(&self) -> Option<&Coverage> {
+        self.coverage.as_deref()
+    }
+
+    /// Whether the planner has said that it has no probe.
+    pub fn has_no_probe(&self) -> bool {
+        matches!(self.reason.as_deref(), Some(Reason::Planner(_)))
+    }
+
     /// Whether it is so new that its counter may have packets which an earlier rule forwarded.
     pub fn is_young(&self, now: Time) -> bool {
         self.changed.time().is_some_and(|changed| now < changed + timing::YOUNG_RULE)
@@ -172,7 +182,8 @@ impl Record {
         };
         let age = (self.evidence != Evidence::None).then(|| now.saturating_sub(self.seen));
         let delivered = self.delivered.time().map(|at| now.saturating_sub(at));
-        RuleStatus { rule: Arc::clone(&self.rule), evidence: self.evidence, age, reason, faulty, delivered }
+        let (rule, coverage) = (Arc::clone(&self.rule), self.coverage.clone());
+        RuleStatus { rule, evidence: self.evidence, age, reason, faulty, delivered, coverage }
     }
 }
 
@@ -236,6 +247,15 @@ impl Records {
 
     pub fn get(&self, rule: &Arc<Rule>) -> Option<&Record> {
         self.records.get(&RuleKey::of(rule))
+    }
+
+    /// The record at a place. The order is arbitrary, and changes a little when a rule goes.
+    pub fn at(&self, place: usize) -> Option<&Record> {
+        self.records.get_index(place).map(|(_, record)| record)
+    }
+
+    pub fn set_coverage(&mut self, rule: &Arc<Rule>, coverage: Arc<Coverage>) {
+        self.get_mut(rule).into_iter().for_each(|record| record.coverage = Some(Arc::clone(&coverage)));
     }
 
     fn get_mut(&mut self, rule: &Arc<Rule>) -> Option<&mut Record> {
@@ -320,6 +340,7 @@ impl Records {
             delivered: Stamp::default(),
             probes_until: Stamp::default(),
             reason: None,
+            coverage: None,
         };
         let mut record = match old {
             None => unproved(Timeouts::UNKNOWN, Counter::default()),

@@ -11,6 +11,9 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
+use super::extent::Extent;
+use super::observed::{Observation, Observed};
+use super::partial::{self, Part, Taker};
 use crate::equiv::packet_text;
 use crate::model::{Change, Rule};
 use crate::pipeline::trace;
@@ -22,8 +25,7 @@ use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::finding::{Finding, unknown_action};
 use crate::proxy::verify::notice::Symptom;
-use crate::proxy::verify::predict::{Aim, Prediction, agrees, passage, passage_without, predict};
-use crate::proxy::verify::prober::Measured;
+use crate::proxy::verify::predict::{Prediction, passage_without};
 
 /// How many other failures may be looked into before a symptom is blamed on an action.
 const DETOURS: usize = 16;
@@ -34,51 +36,15 @@ const LOWER_RULES: usize = 6;
 /// The most of a probe's possible outcomes that a fault's text lists.
 const FORMS_SHOWN: usize = 4;
 
-/// What came back of one probe.
-pub struct Observation {
-    pub prediction: Prediction,
-    pub seen: Vec<Sighting>,
-    pub samples: u16,
-}
-
-impl From<Measured> for Observation {
-    fn from(measured: Measured) -> Self {
-        Observation { prediction: measured.prediction, seen: measured.seen, samples: measured.samples }
-    }
-}
-
-impl Observation {
-    fn evidence(&self) -> Evidence {
-        self.prediction.entry.into()
-    }
-
-    fn has_passed(&self) -> bool {
-        agrees(&self.prediction.view, &self.seen)
-    }
-
-    fn meets(&self, rule: &Rule) -> bool {
-        self.prediction.path.iter().any(|hit| hit.same_entry(rule))
-    }
-
-    /// Whether it is the same frame through the same rules, from another port.
-    fn is_twin_of(&self, other: &Observation) -> bool {
-        let (this, other) = (&self.prediction, &other.prediction);
-        this.path == other.path && this.header.clone().frame_only() == other.header.clone().frame_only()
-    }
-
-    /// Whether it was judged against what is still expected.
-    fn stands(&self, expected: &Expected, env: &Env<'_>) -> bool {
-        predict(&self.prediction.header, &Aim::Diagnose, expected, env)
-            .is_ok_and(|now| now.view == self.prediction.view)
-    }
-}
-
 /// All that a diagnosis has gathered.
 pub struct Case {
     pub symptom: Symptom,
     pub observations: Vec<Observation>,
     /// The rules whose counters were seen to rise meanwhile.
     pub counted: Vec<Arc<Rule>>,
+    /// The rules that may be taking the symptom's probe, and those of them that have counted about what failed.
+    pub takers: Vec<Taker>,
+    pub counted_strays: Vec<Arc<Rule>>,
 }
 
 pub enum Blame {
@@ -138,15 +104,13 @@ pub fn beneath(rule: &Rule, prediction: &Prediction, expected: &Expected) -> Vec
 
 /// `visited` has the probes that have been looked into since the last fault was raised, this symptom's included.
 pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: &Env<'_>) -> Blame {
-    let Case { symptom, mut observations, counted } = case;
+    let Case { symptom, observations, counted, takers, counted_strays } = case;
     let Some(at) = failing(&symptom, &observations, expected, env) else { return Blame::Nothing };
-    let main = observations.swap_remove(at);
-    let (passed, failed) =
-        observations.iter().filter(|it| it.stands(expected, env)).partition(|it| it.has_passed());
-    let mut scales = Scales { symptom: &symptom, main: &main, passed, failed, expected, env };
+    let mut scales = Scales { symptom: &symptom, observed: Observed::new(&observations, at, expected, env) };
+    let main = &observations[at];
 
     let faults = expected.faults();
-    let has_ended = |fault: &&Subject| scales.explains(&faults.undoing(fault), &main) == Some(true);
+    let has_ended = |fault: &&Subject| scales.observed.explains(&faults.undoing(fault), main) == Some(true);
     if let Some(fault) = faults.applied().take(OPEN_FAULTS).find(has_ended) {
         return Blame::FaultEnded(fault.clone());
     }
@@ -154,10 +118,38 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
         return Blame::BadGuess(fault);
     }
     let mut equals = scales.best_hypotheses(&counted);
+    let fault = |finding| Blame::Fault(Box::new(finding), main.evidence(), main.seen.clone());
+    if let Some(part) = equals.is_empty().then(|| partial::dead_buckets(&scales.observed)).flatten() {
+        return fault(scales.part_finding(part, None));
+    }
+    let extents = partial::extents(&scales.observed, |rule| scales.is_own(rule));
+    let (taken, takers) = partial::best_takers(&takers, &scales.observed);
+    // What a fault in one of the probe's own rules would explain, if it is no more involved than one wrong bit.
+    let simple = extents.iter().filter(|it| it.conditions() <= 1).map(|it| it.failures);
+    let rival = simple.chain(equals.first().map(|best| scales.explained_by(&best.changes))).max();
+    let is_tied = !takers.is_empty() && Some(taken) == rival;
+    if !takers.is_empty() && Some(taken) >= rival {
+        let counted = takers.iter().find(|taker| counted_strays.contains(&taker.rule));
+        let others = takers.iter().find(|other| other.rule != takers[0].rule);
+        match counted {
+            None if !symptom.by_counters && (is_tied || others.is_some()) => return Blame::NeedsCounters,
+            None if is_tied => {}
+            None => return fault(scales.part_finding(takers[0].part(expected), others.map(|it| &it.rule))),
+            Some(taker) => {
+                let rival = extents.first().filter(|_| is_tied).map(|it| &it.rule);
+                return fault(scales.part_finding(taker.part(expected), rival));
+            }
+        }
+    }
+    let whole = extents.iter().filter(|it| it.conditions() == 0).map(|it| it.failures);
+    let whole = whole.chain(equals.first().map(|best| scales.explained_by(&best.changes))).max();
+    if let Some(plain) = extents.first().filter(|it| partial::is_plain(it) && Some(it.failures) > whole) {
+        return fault(scales.part_finding(plain.into(), None));
+    }
     if let Some(dead_end) = scales.dead_end(equals.first()) {
         let mut finding = scales.finding(dead_end, Vec::new());
         finding.lookalikes.extend(equals.into_iter().take(1).flat_map(|lesser| lesser.changes));
-        return Blame::Fault(Box::new(finding), main.evidence(), main.seen.clone());
+        return fault(finding);
     }
     if !symptom.by_counters && equals.windows(2).any(|pair| pair[0].rule != pair[1].rule) {
         return Blame::NeedsCounters;
@@ -175,45 +167,38 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
     if equals.is_empty() {
         equals.extend(best.as_ref().and_then(|best| scales.stuck_before(&best.rule)));
     }
+    let beats_a_guess = |it: &&Extent| best.is_none() && it.conditions() == 1 && Some(it.failures) > whole;
+    if let Some(extent) = extents.first().filter(|it| whole.is_none() || beats_a_guess(it)) {
+        let is_as_good =
+            |other: &&Extent| (other.failures, other.conditions()) == (extent.failures, extent.conditions());
+        return fault(
+            scales.part_finding(extent.into(), extents.get(1).filter(is_as_good).map(|it| &it.rule)),
+        );
+    }
     let Some(best) = best.or_else(|| scales.wrong_action()) else { return Blame::Nothing };
-    Blame::Fault(Box::new(scales.finding(best, equals)), main.evidence(), main.seen.clone())
+    fault(scales.finding(best, equals))
 }
 
-/// The observations that hypotheses are weighed against.
+/// Weighs the hypotheses about whole rules.
 struct Scales<'a> {
     symptom: &'a Symptom,
-    /// That of the symptom's own probe.
-    main: &'a Observation,
-    passed: Vec<&'a Observation>,
-    failed: Vec<&'a Observation>,
-    expected: &'a Expected,
-    env: &'a Env<'a>,
+    observed: Observed<'a>,
 }
 
 impl Scales<'_> {
-    /// Whether some changes to the expected rules would give an observation, if the model can say.
-    fn explains(&self, changes: &[Change], observation: &Observation) -> Option<bool> {
-        let view = passage(&observation.prediction.header, changes, self.expected, self.env).heard(self.env);
-        view.map(|view| agrees(&view, &observation.seen))
-    }
-
     /// Whether the symptom's probe was for this rule.
     fn is_own(&self, rule: &Rule) -> bool {
         self.symptom.rule.as_ref().is_some_and(|own| own.same_entry(rule))
     }
 
-    fn is_sound(&self, rule: &Arc<Rule>) -> bool {
-        self.expected.faults().held(&Subject::of(rule)).is_none()
-    }
-
-    /// The rules on the symptom's way that have no fault yet.
-    fn blamable(&self) -> Vec<Arc<Rule>> {
-        self.main.prediction.path.iter().filter(|rule| self.is_sound(rule)).cloned().collect()
+    /// How many of the other failures some changes would give.
+    fn explained_by(&self, changes: &[Change]) -> usize {
+        self.observed.failed.iter().filter(|it| self.observed.explains(changes, it) != Some(false)).count()
     }
 
     /// In the order in which they are preferred where they fit equally well.
     fn hypotheses(&self) -> Vec<Hypothesis> {
-        let (mut hypotheses, rules) = (Vec::new(), self.expected.rules());
+        let (mut hypotheses, rules) = (Vec::new(), self.observed.expected.rules());
         for change in &self.symptom.former {
             let (kind, rule) = match change {
                 Change::Rule { before: Some(rule), after: None } => (FaultKind::Missing, rule),
@@ -230,7 +215,7 @@ impl Scales<'_> {
                 });
             }
         }
-        let mut suspects = self.blamable();
+        let mut suspects = self.observed.blamable();
         // Counters stand still from the lost rule onwards, so where they decide, the first such rule is to blame.
         if !self.symptom.by_counters {
             suspects.sort_by_key(|rule| !self.is_own(rule));
@@ -248,9 +233,9 @@ impl Scales<'_> {
         }
         let overwrites = |change: &Change| matches!(change, Change::Rule { before: None, after: Some(moved) } if rules.get(moved).is_some());
         for rule in &suspects {
-            for lower in beneath(rule, &self.main.prediction, self.expected)
+            for lower in beneath(rule, &self.observed.main.prediction, self.observed.expected)
                 .into_iter()
-                .filter(|lower| self.is_sound(lower))
+                .filter(|lower| self.observed.is_sound(lower))
             {
                 let changes = probe::swap(rule, &lower);
                 if !changes.iter().any(overwrites) {
@@ -269,15 +254,20 @@ impl Scales<'_> {
     /// The hypotheses that predict the symptom and that none of `passed` contradicts, each with the number of other
     /// failures that it explains.
     fn fitting(&self, passed: &[&Observation]) -> Vec<(usize, Hypothesis)> {
-        let twins = || self.failed.iter().filter(|observation| observation.is_twin_of(self.main));
+        let twins =
+            || self.observed.failed.iter().filter(|observation| observation.is_twin_of(self.observed.main));
         let weigh = |hypothesis: Hypothesis| {
-            let allows =
-                |observation: &Observation| self.explains(&hypothesis.changes, observation) != Some(false);
+            let allows = |observation: &Observation| {
+                self.observed.explains(&hypothesis.changes, observation) != Some(false)
+            };
             // Where the model cannot follow the packet, as to NORMAL, it is taken to explain silence and no more.
-            let fits = self.explains(&hypothesis.changes, self.main).unwrap_or(self.main.seen.is_empty())
+            let fits = self
+                .observed
+                .explains(&hypothesis.changes, self.observed.main)
+                .unwrap_or(self.observed.main.seen.is_empty())
                 && twins().chain(passed).all(|observation| allows(observation));
             let explained =
-                fits.then(|| self.failed.iter().filter(|observation| allows(observation)).count())?;
+                fits.then(|| self.observed.failed.iter().filter(|observation| allows(observation)).count())?;
             Some((explained, hypothesis))
         };
         self.hypotheses().into_iter().filter_map(weigh).collect()
@@ -285,14 +275,14 @@ impl Scales<'_> {
 
     /// Those that explain the most, preferring a rule whose counter did not rise.
     fn best_hypotheses(&mut self, counted: &[Arc<Rule>]) -> Vec<Hypothesis> {
-        let mut fitting = self.fitting(&self.passed);
-        if fitting.is_empty() && self.main.evidence() == Evidence::Wire {
+        let mut fitting = self.fitting(&self.observed.passed);
+        if fitting.is_empty() && self.observed.main.evidence() == Evidence::Wire {
             // A probe sent to `TABLE` may pass in software while the rule is gone from the hardware.
             let on_wire: Vec<_> =
-                self.passed.iter().copied().filter(|it| it.evidence() == Evidence::Wire).collect();
+                self.observed.passed.iter().copied().filter(|it| it.evidence() == Evidence::Wire).collect();
             fitting = self.fitting(&on_wire);
             if !fitting.is_empty() {
-                self.passed = on_wire;
+                self.observed.passed = on_wire;
             }
         }
         let score =
@@ -304,33 +294,36 @@ impl Scales<'_> {
     /// Whether some probe that passed would have failed, had a swapped rule and those in between simply been lost.
     fn rules_out_losses(&self, swap: &Hypothesis) -> bool {
         let floor = swap.other.as_ref().map_or(0, |other| other.priority);
-        let between = beneath(&swap.rule, &self.main.prediction, self.expected)
+        let between = beneath(&swap.rule, &self.observed.main.prediction, self.observed.expected)
             .into_iter()
             .filter(|rule| rule.priority > floor);
         let losses: Vec<Change> = between.chain([Arc::clone(&swap.rule)]).map(Change::removed).collect();
-        self.passed.iter().any(|observation| self.explains(&losses, observation) == Some(false))
+        self.observed
+            .passed
+            .iter()
+            .any(|observation| self.observed.explains(&losses, observation) == Some(false))
     }
 
     /// Another failed probe to look into first, for choice one that some missing rule would explain exactly.
     fn detour(&self, visited: &FxHashSet<Packed>) -> Option<Packed> {
-        let Prediction { header, path, .. } = &self.main.prediction;
+        let Prediction { header, path, .. } = &self.observed.main.prediction;
         // Only a rule that the symptom's probe could have fallen to can have spoiled its explanation.
         let lower: Vec<_> = path
             .iter()
-            .flat_map(|rule| passage_without(header, rule, self.expected, self.env).path)
+            .flat_map(|rule| passage_without(header, rule, self.observed.expected, self.observed.env).path)
             .collect();
         let is_candidate = |other: &Prediction| {
             other.path.iter().any(|rule| lower.contains(rule) && !path.contains(rule))
                 && !visited.contains(&Packed::new(&other.header))
         };
-        let is_simple = |other: &Observation| {
-            other
-                .prediction
-                .path
-                .iter()
-                .any(|rule| self.explains(&[Change::removed(Arc::clone(rule))], other) == Some(true))
-        };
+        let is_simple =
+            |other: &Observation| {
+                other.prediction.path.iter().any(|rule| {
+                    self.observed.explains(&[Change::removed(Arc::clone(rule))], other) == Some(true)
+                })
+            };
         let best = self
+            .observed
             .failed
             .iter()
             .filter(|other| is_candidate(&other.prediction))
@@ -341,71 +334,73 @@ impl Scales<'_> {
     /// The rule that the symptom's probe would hit if it were not taken to be missing, where the switch still lists
     /// it and no probe has shown the rule beneath it at work. It may as well be there, and drop.
     fn bad_guess(&self) -> Option<Subject> {
-        let Prediction { header, path, .. } = &self.main.prediction;
-        let (records, sent) = (self.expected.records(), trace(self.expected.shadow(), header).path);
+        let Prediction { header, path, .. } = &self.observed.main.prediction;
+        let (records, sent) =
+            (self.observed.expected.records(), trace(self.observed.expected.shadow(), header).path);
         let (faulty, beneath) = sent.iter().zip(path).find(|(sent, held)| !sent.same_entry(held))?;
-        let is_guess = self.expected.faults().changes(&Subject::of(faulty))
+        let is_guess = self.observed.expected.faults().changes(&Subject::of(faulty))
             == [Change::removed(Arc::clone(faulty))]
             && records.get(faulty)?.is_listed();
         let is_unseen = records.get(beneath)?.evidence() < Evidence::Pipeline
-            && self.passes_through(beneath) == 0
+            && self.observed.passes_through(beneath) == 0
             && self
+                .observed
                 .failed
                 .iter()
-                .all(|it| !it.meets(beneath) || it.prediction.relies_on_fault(self.expected));
+                .all(|it| !it.meets(beneath) || it.prediction.relies_on_fault(self.observed.expected));
         (is_guess && is_unseen).then(|| Subject::of(faulty))
-    }
-
-    fn failures_through(&self, rule: &Rule) -> usize {
-        self.failed.iter().filter(|it| it.meets(rule)).count()
-    }
-
-    /// How many probes have shown a rule at work. They must show that they got past it, unless it drops.
-    fn passes_through(&self, rule: &Arc<Rule>) -> usize {
-        let cut = cut_short(rule);
-        let tells = |it: &Observation| cut.is_none() || self.explains(cut.as_slice(), it) == Some(false);
-        self.passed.iter().filter(|it| it.meets(rule) && tells(it)).count()
     }
 
     /// A rule that no probe gets past, if that accounts for more failures than `best` does.
     fn dead_end(&self, best: Option<&Hypothesis>) -> Option<Hypothesis> {
         let Hypothesis { changes, rule: blamed, .. } = best?;
-        let explained = self.failed.iter().filter(|it| self.explains(changes, it) != Some(false)).count();
+        let explained = self.explained_by(changes);
         let is_stuck = |rule: &Arc<Rule>| {
             let leads_on =
                 rule.instructions.goto.is_some() || rule.table > blamed.table && cut_short(rule).is_some();
-            leads_on && self.passes_through(rule) == 0
+            leads_on && self.observed.passes_through(rule) == 0
         };
-        let rule =
-            self.blamable().into_iter().filter(is_stuck).max_by_key(|rule| self.failures_through(rule))?;
-        (self.failures_through(&rule) > explained).then(|| Hypothesis::wrong_action(rule))
+        let rule = self
+            .observed
+            .blamable()
+            .into_iter()
+            .filter(is_stuck)
+            .max_by_key(|rule| self.observed.failures_through(rule))?;
+        (self.observed.failures_through(&rule) > explained).then(|| Hypothesis::wrong_action(rule))
     }
 
     /// The rule before this one on the symptom's way, if the symptom is just what its dropping the packet would give,
     /// and no probe has been seen to get past it.
     fn stuck_before(&self, rule: &Rule) -> Option<Hypothesis> {
-        let before = self.blamable().into_iter().rfind(|other| other.table < rule.table)?;
-        let fits = self.explains(cut_short(&before).as_slice(), self.main) == Some(true);
-        (fits && self.passes_through(&before) == 0).then(|| Hypothesis::wrong_action(before))
+        let before = self.observed.blamable().into_iter().rfind(|other| other.table < rule.table)?;
+        let fits = self.observed.explains(cut_short(&before).as_slice(), self.observed.main) == Some(true);
+        (fits && self.observed.passes_through(&before) == 0).then(|| Hypothesis::wrong_action(before))
     }
 
     /// Blames the rule that the most failed probes and the fewest sound ones pass, the last such on the way.
     fn wrong_action(&self) -> Option<Hypothesis> {
-        let rule = self.blamable().into_iter().max_by_key(|rule| {
+        let rule = self.observed.blamable().into_iter().max_by_key(|rule| {
             let (passes, failures) =
-                (self.passes_through(rule) as isize, self.failures_through(rule) as isize);
+                (self.observed.passes_through(rule) as isize, self.observed.failures_through(rule) as isize);
             (passes == 0, failures - passes, rule.instructions.actions().next().is_some(), self.is_own(rule))
         });
         rule.map(Hypothesis::wrong_action)
+    }
+
+    fn part_finding(&self, part: Part, lookalike: Option<&Arc<Rule>>) -> Finding {
+        let Part { kind, rule, cause, changes, words } = part;
+        let equals = lookalike.cloned().map(Hypothesis::wrong_action).into_iter().collect();
+        let finding = self.finding(Hypothesis { kind, rule, other: None, changes }, equals);
+        Finding { cause, part: Some(words), ..finding }
     }
 
     /// Puts a hypothesis into words. `equals` are those that fit just as well.
     fn finding(&self, best: Hypothesis, equals: Vec<Hypothesis>) -> Finding {
         // Where the symptom is only silence, a twin may have shown where the packets go.
         let shows_more = |twin: &&Observation| {
-            self.main.seen.is_empty() && twin.is_twin_of(self.main) && !twin.seen.is_empty()
+            self.observed.main.seen.is_empty() && twin.is_twin_of(self.observed.main) && !twin.seen.is_empty()
         };
-        let shown = self.failed.iter().copied().find(shows_more).unwrap_or(self.main);
+        let shown = self.observed.failed.iter().copied().find(shows_more).unwrap_or(self.observed.main);
         let Prediction { header, view, .. } = &shown.prediction;
         let fate = if view.forms.iter().all(Vec::is_empty) {
             "go unseen".into()
@@ -415,11 +410,11 @@ impl Scales<'_> {
             format!("reach {}", forms.join(", or "))
         };
         let mut seen = match &shown.seen[..] {
-            [] => format!("none of {} came back, while their path checks did", self.main.samples),
+            [] => format!("none of {} came back, while their path checks did", self.observed.main.samples),
             copies => format!("it reached {}", describe::sightings(header, copies)),
         };
         if best.kind != FaultKind::Unexpected
-            && self.expected.records().get(&best.rule).is_some_and(|record| record.is_listed())
+            && self.observed.expected.records().get(&best.rule).is_some_and(|record| record.is_listed())
         {
             seen += "; the switch still lists the rule as it was sent";
         }

@@ -9,7 +9,10 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::blame::{Case, Observation, beneath, failing};
+use super::blame::{Case, beneath, failing};
+use super::narrow::{self, Narrowing};
+use super::observed::{Observation, Observed};
+use super::partial::{self, Taker};
 use crate::model::{Change, Header, Rule};
 use crate::probe::{Proof, Query, cut_short};
 use crate::proxy::ids::QueryId;
@@ -29,6 +32,8 @@ use crate::proxy::verify::timing::{COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_RE
 const QUERIES: usize = 128;
 /// The most measurements that are made again because they came to nothing.
 const RETRIES: usize = 16;
+/// The most rounds of probes that test the parts which seem to fail.
+const CROSS_CHECKS: usize = 2;
 /// How many other ingress ports a symptom's probe is sent from, and how many are tried to find those.
 const OTHER_PORTS: usize = 3;
 const PORTS_TRIED: usize = 64;
@@ -40,7 +45,7 @@ const NEIGHBOURS: usize = 16;
 /// | From | When | To |
 /// |---|---|---|
 /// | `Reading` | A listing has been judged, and the symptom's rule and probe still stand | `Probing` |
-/// | `Probing` | Every query and measurement is back, and the symptom's probe still fails | `Rereading` |
+/// | `Probing` | Every query and measurement is back, cross-checks included, and the symptom's probe still fails | `Rereading` |
 /// | `Rereading` | Another listing has been judged | blame |
 ///
 /// Each also ends at a deadline. Where the symptom has gone, the diagnosis is dropped.
@@ -77,10 +82,21 @@ pub struct Diagnosis {
     observations: Vec<Observation>,
     /// The counters of the rules on the symptom's way, before the probes.
     counts: Vec<(Arc<Rule>, Option<u64>)>,
+    narrowing: Option<Narrowing>,
+    /// How many of the observations have been followed up.
+    followed: usize,
+    /// The rules that may be taking the symptom's probe, each with the packets that it had counted and we did not expect.
+    takers: Vec<(Taker, u64)>,
+    /// How many more times the parts that seem to fail may be put to the test.
+    cross_checks: usize,
 }
 
 fn packets(rule: &Arc<Rule>, expected: &Expected) -> Option<u64> {
     Some(expected.records().get(rule)?.counter().packets())
+}
+
+fn strays(taker: &Taker, expected: &Expected) -> u64 {
+    expected.records().get(&taker.rule).map_or(0, |record| record.counter().others())
 }
 
 impl Diagnosis {
@@ -98,6 +114,10 @@ impl Diagnosis {
             retries: 0,
             observations,
             counts,
+            narrowing: None,
+            followed: 0,
+            takers: Vec::new(),
+            cross_checks: CROSS_CHECKS,
         }
     }
 
@@ -137,6 +157,7 @@ impl Diagnosis {
         out: &mut Outbox<'_>,
     ) -> Progress {
         loop {
+            let has_more = self.phase == Phase::Probing && self.follow_up(plans, expected, env, out);
             for probe in std::mem::take(&mut self.to_send) {
                 // Without it, the wrong rule could be blamed, so it waits for a link that is being checked.
                 if env.links.is_settling_near(env.dpid, env.now)
@@ -156,6 +177,9 @@ impl Diagnosis {
             }
             let (is_ready, read_after) = match self.phase {
                 Phase::Reading(after) | Phase::Rereading(after) => (judged >= after, Some(after)),
+                Phase::Probing if has_more && env.now < self.deadline => {
+                    return Progress::Waiting { until: env.now, read_after: None };
+                }
                 Phase::Probing => {
                     (self.queries.is_empty() && self.measurements.is_empty() && self.to_send.is_empty(), None)
                 }
@@ -179,13 +203,17 @@ impl Diagnosis {
                         .iter()
                         .map(|rule| (Arc::clone(rule), packets(rule, expected)))
                         .collect();
+                    self.narrowing = Some(Narrowing::new(&prediction, expected, env));
                     self.choose_probes(&prediction, plans, expected, env, out);
                 }
                 Phase::Probing => {
                     self.to_send.clear();
                     self.measurements.drain().for_each(|token| prober.cancel(token, out));
-                    if failing(&self.symptom, &self.observations, expected, env).is_none() {
+                    let Some(main) = failing(&self.symptom, &self.observations, expected, env) else {
                         return Progress::Dropped;
+                    };
+                    if env.now < self.deadline && self.cross_check(main, expected, env, out) {
+                        continue;
                     }
                     let after = if self.symptom.by_counters { env.now + COUNTER_LAG } else { env.now };
                     (self.phase, self.deadline) = (Phase::Rereading(after), after + DIAGNOSIS_READ_PATIENCE);
@@ -202,12 +230,94 @@ impl Diagnosis {
                         .filter(|(rule, before)| packets(rule, expected) > *before)
                         .map(|(rule, _)| rule)
                         .collect();
+                    let counted_strays = self.counted_strays(expected);
+                    let takers = self.takers.drain(..).map(|(taker, _)| taker).collect();
                     let (symptom, observations) =
                         (self.symptom.clone(), std::mem::take(&mut self.observations));
-                    return Progress::Complete(Case { symptom, observations, counted });
+                    return Progress::Complete(Case {
+                        symptom,
+                        observations,
+                        counted,
+                        takers,
+                        counted_strays,
+                    });
                 }
             }
         }
+    }
+
+    /// Asks for probes that tell whose part it is that fails, and returns whether there are any.
+    fn cross_check(&mut self, main: usize, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        let Some(left) = self.cross_checks.checked_sub(1) else { return false };
+        self.cross_checks = left;
+        let queries = partial::cross_checks(&Observed::new(&self.observations, main, expected, env));
+        self.queries
+            .extend(queries.into_iter().take(QUERIES).map(|(query, among)| out.ask_among(query, among)));
+        !self.queries.is_empty()
+    }
+
+    /// The takers whose counters have risen by about as many packets as have failed. Real traffic seldom does just that.
+    fn counted_strays(&self, expected: &Expected) -> Vec<Arc<Rule>> {
+        let failed = self.observations.iter().filter(|it| !it.has_passed()).map(|it| u64::from(it.samples));
+        let sent: u64 = failed.sum();
+        let about = (sent * 2 / 3).max(1)..=sent * 3;
+        let has_counted = |(taker, before): &&(Taker, u64)| {
+            about.contains(&strays(taker, expected).saturating_sub(*before))
+        };
+        let takers = self.takers.iter().filter(|_| self.symptom.by_counters);
+        takers.filter(has_counted).map(|(taker, _)| Arc::clone(&taker.rule)).collect()
+    }
+
+    /// Offers the probes that the observations so far call for, and returns whether there are more for another turn.
+    fn follow_up(&mut self, plans: &Plans, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
+        let Some(mut narrowing) = self.narrowing.take() else { return false };
+        for at in std::mem::replace(&mut self.followed, self.observations.len())..self.followed {
+            let observation = &self.observations[at];
+            narrowing.take(observation, expected);
+            if !observation.has_passed() && Packed::new(&observation.prediction.header) == self.symptom.probe
+            {
+                let takers = Taker::all(observation, expected, env);
+                self.try_takers(takers, observation.prediction.path.clone(), plans, expected, out);
+            }
+        }
+        while narrowing.has_work() {
+            narrowing.step(expected, env).into_iter().for_each(|variant| self.offer(&variant));
+            if env.effort.is_spent() {
+                break;
+            }
+        }
+        self.narrowing.insert(narrowing).has_work()
+    }
+
+    /// Asks for probes that tell each taker from the others, and from a fault in a rule on the symptom's `path`.
+    fn try_takers(
+        &mut self,
+        takers: Vec<Taker>,
+        path: Vec<Arc<Rule>>,
+        plans: &Plans,
+        expected: &Expected,
+        out: &mut Outbox<'_>,
+    ) {
+        let may_refresh = path.iter().find(|rule| rule.idle_timeout != 0);
+        let mut ask = |change: Change, avoid: Vec<Arc<Rule>>| {
+            let query = Query { alternative: vec![change], avoid, may_refresh: may_refresh.cloned() };
+            self.queries.insert(out.ask(query, None));
+        };
+        for taker in &takers {
+            let others = takers.iter().filter(|other| other.flipped != taker.flipped);
+            let others: Vec<_> = others.map(|other| Arc::clone(&other.flipped)).collect();
+            if !others.is_empty() {
+                ask(taker.change(), others);
+            }
+            for rule in &path {
+                ask(taker.change(), vec![Arc::clone(rule)]);
+                if rule.table == taker.rule.table {
+                    ask(Change::removed(Arc::clone(rule)), vec![Arc::clone(&taker.flipped)]);
+                }
+            }
+        }
+        takers.iter().filter_map(|taker| plans.probe(&taker.rule)).for_each(|probe| self.offer(probe));
+        self.takers = takers.iter().map(|taker| (taker.clone(), strays(taker, expected))).collect();
     }
 
     /// Offers the probes that are at hand, and asks the planner for the rest. `failed` is the symptom's prediction.
@@ -279,6 +389,8 @@ impl Diagnosis {
             }
         }
         self.queries.extend(queries.into_iter().take(QUERIES).map(|query| out.ask(query, None)));
+        self.queries
+            .extend(narrow::detours(failed).take(QUERIES).map(|(query, among)| out.ask_among(query, among)));
     }
 }
 

@@ -4,13 +4,19 @@
 //! |---|---|
 //! | `symptoms` | The failed probes that have yet to be looked into. |
 //! | `diagnose`, `blame` | Gathering observations for one of them, and naming the rule at fault. |
+//! | `narrow`, `partial`, `extent` | Finding which packets fail. Faults of less than a whole rule, and the words for them. |
+//! | `observed` | What came back, and what that says of a rule. |
 //! | `second_look` | Waiting for a difference in a listing to repeat. |
 //! | `open` | Raising each fault once, and seeing it mended. |
 //! | `repair` | Putting the controller's rules back. |
 
 mod blame;
 mod diagnose;
+mod extent;
+mod narrow;
+mod observed;
 mod open;
+mod partial;
 mod repair;
 mod second_look;
 mod symptoms;
@@ -32,7 +38,7 @@ use super::predict::Aim;
 use super::prober::{Measured, Prober};
 use super::readback::{Listing, Reader};
 use super::timing;
-use crate::model::TableId;
+use crate::model::{Change, TableId};
 use crate::proxy::event::{Evidence, Fault, FaultKind};
 use crate::proxy::ids::{QueryId, Seq};
 use crate::proxy::subject::{Packed, Subject, Version};
@@ -202,6 +208,15 @@ impl Faults {
         None
     }
 
+    /// Takes the rule of an open fault to do something unknown, so that no probe relies on it either way.
+    fn stop_guessing(&mut self, fault: Subject, expected: &mut Expected) {
+        if let Some(open) = self.open.get(&fault) {
+            expected.suspend_fault(&fault);
+            expected.open_fault(fault, vec![unknown_action(&open.fault.rule)]);
+            self.sift_symptoms(expected);
+        }
+    }
+
     fn conclude(&mut self, case: Case, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
         let symptom = case.symptom.clone();
         self.visited.insert(symptom.probe.clone());
@@ -209,17 +224,16 @@ impl Faults {
             Blame::Nothing => {}
             // A fault that a listing showed is left for a listing to clear.
             Blame::FaultEnded(fault) => {
-                if self.open.get(&fault).is_some_and(|open| matches!(open.basis, Basis::Probe(..))) {
-                    self.open.clear(&fault, expected, out);
+                match self.open.get(&fault).filter(|it| matches!(it.basis, Basis::Probe(..))) {
+                    // The rule may work for only some packets. Its own probe will tell, when it is next looked at.
+                    Some(open) if open.fault.kind == FaultKind::Missing => {
+                        self.stop_guessing(fault, expected)
+                    }
+                    Some(_) => self.open.clear(&fault, expected, out),
+                    None => {}
                 }
             }
-            Blame::BadGuess(fault) => {
-                if let Some(open) = self.open.get(&fault) {
-                    expected.suspend_fault(&fault);
-                    expected.open_fault(fault, vec![unknown_action(&open.fault.rule)]);
-                    self.sift_symptoms(expected);
-                }
-            }
+            Blame::BadGuess(fault) => self.stop_guessing(fault, expected),
             // The counters first have to catch up with the probes that were sent so far.
             Blame::NeedsCounters => self.symptoms.push_first(Symptom {
                 at: env.now + timing::COUNTER_LAG,
@@ -230,6 +244,16 @@ impl Faults {
                 let detour = Symptom::new(probe, None, symptom.at);
                 self.symptoms.push_first(symptom);
                 self.symptoms.push_first(detour);
+            }
+            // One wrong bit can make a rule lose its own packets and take others. That is one fault.
+            Blame::Fault(finding, ..)
+                if finding.part.is_some() && !expected.faults().changes(&finding.subject()).is_empty() =>
+            {
+                let mut changes = expected.suspend_fault(&finding.subject());
+                let entry = |change: &Change| Subject::split(change).map(|(entry, ..)| entry);
+                changes.retain(|old| finding.changes.iter().all(|new| entry(new) != entry(old)));
+                expected.open_fault(finding.subject(), [changes, finding.changes].concat());
+                self.sift_symptoms(expected);
             }
             Blame::Fault(finding, evidence, seen) => {
                 self.visited.clear();

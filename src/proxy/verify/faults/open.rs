@@ -67,6 +67,7 @@ impl Open {
         let undoing = expected.faults().undoing(subject);
         let is_named = |hit: &Arc<Rule>| {
             self.fault.other.iter().chain([&self.fault.rule]).any(|rule| rule.same_entry(hit))
+                || expected.faults().cause(&Subject::of(hit)) == Some(subject)
         };
         let meets = |changes: &[Change]| passage(probe, changes, expected, env).path.iter().any(is_named);
         let still_stands = !undoing.is_empty() || expected.shadow().get(&self.fault.rule).is_some();
@@ -118,7 +119,7 @@ impl OpenFaults {
                 self.clear(other, expected, out);
             }
         }
-        let Finding { kind, rule, other, changes, lookalikes, expected: wanted, seen, .. } = finding;
+        let Finding { kind, rule, other, changes, lookalikes, part, expected: wanted, seen, .. } = finding;
         expected.open_fault(subject.clone(), changes);
         if let Some(open) = self.open.get_mut(&subject) {
             (open.lookalikes, open.basis) = (lookalikes, basis);
@@ -131,6 +132,7 @@ impl OpenFaults {
             other,
             group: if let Subject::Group(id) = subject { Some(id) } else { None },
             meter: if let Subject::Meter(id) = subject { Some(id) } else { None },
+            part,
             evidence,
             expected: wanted,
             seen,

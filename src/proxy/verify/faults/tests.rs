@@ -1,4 +1,4 @@
-use super::blame::Observation;
+use super::observed::Observation;
 use super::*;
 use crate::model::{Change, Command, Header, PortNo, Rule};
 use crate::packet;
@@ -21,7 +21,9 @@ fn blamed(rules: &[&Arc<Rule>], probes: &[(Header, bool)]) -> Blame {
             Observation { prediction, seen: came_back.then_some(copy).into_iter().collect(), samples: 9 }
         };
         let symptom = Symptom::new(Packed::new(&probes[0].0), None, env.now);
-        let case = Case { symptom, observations: probes.iter().map(observe).collect(), counted: Vec::new() };
+        let (observations, (counted, takers, counted_strays)) =
+            (probes.iter().map(observe).collect(), Default::default());
+        let case = Case { symptom, observations, counted, takers, counted_strays };
         blame::blame(case, &FxHashSet::default(), &expected, env)
     })
 }

@@ -1,6 +1,7 @@
 //! Steady monitoring: probing every rule in turn, and turning each result into evidence or a symptom.
 
 mod busy;
+mod covering;
 mod stale;
 
 use std::sync::Arc;
@@ -16,15 +17,16 @@ use super::predict::{Aim, Obstacle, Prediction, predict};
 use super::prober::{self, Measured, Mode, Prober, Urgency};
 use super::readback::Listing;
 use super::timing::{self, SIDE_SHARES, TICK};
-use crate::model::{Rule, RuleKey};
-use crate::probe::{Entry, NoProbe, Proof};
+use crate::model::{Header, Rule, RuleKey};
+use crate::probe::{Entry, NoProbe, Order, Proof};
 use crate::proxy::bucket::Bucket;
 use crate::proxy::event::Evidence;
-use crate::proxy::planner::Planned;
+use crate::proxy::planner::{Drawn, Planned};
 use crate::proxy::settings::Rounds;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::{Time, earliest};
 use busy::BusyRules;
+use covering::Covering;
 use stale::StaleFlows;
 
 /// The most rules that are passed over before other work gets a look in.
@@ -58,6 +60,7 @@ pub struct Monitor {
     /// Whether a read-back is about to begin, or under way.
     is_read_near: bool,
     stale: StaleFlows,
+    covering: Covering,
     busy: BusyRules,
     /// Whether the last measurement was for one of those, which take turns with the sweeps.
     was_busy_last: bool,
@@ -104,12 +107,26 @@ impl Monitor {
         self.busy.take_listing(listing, lag, env.abilities.has_flow_cache(), expected.records_mut());
     }
 
+    /// The cover that the planner is to draw now, if any, and when the next is due. Each rule's own probe comes first.
+    pub fn next_order(&mut self, expected: &Expected, env: &Env<'_>) -> (Option<Order>, Option<Time>) {
+        let is_wanted = env.settings.probes.cover && !env.settings.observe_only;
+        if !is_wanted || !self.plans.has_swept() || expected.records().len() == 0 {
+            return (None, None);
+        }
+        let order = self.covering.next_order(&self.plans, expected, env);
+        (order, self.covering.order_due().map(timing::on_tick))
+    }
+
+    pub fn take_drawn(&mut self, drawn: Option<Drawn>, spent: u64, expected: &mut Expected, env: &Env<'_>) {
+        self.covering.take_drawn(drawn, spent, expected, env);
+    }
+
     fn sweeps_due(&self, env: &Env<'_>) -> Option<Time> {
         earliest([Sweep::Main, Sweep::Side].map(|sweep| self.plans.due(sweep, env.settings.probes.min_sweep)))
     }
 
     fn due(&self, env: &Env<'_>) -> Option<Time> {
-        earliest([self.sweeps_due(env), self.busy.due(env.now)])
+        earliest([self.sweeps_due(env), self.busy.due(env.now), self.covering.probe_due()])
             .map(|due| due.max(self.rests_until).max(self.held_until))
     }
 
@@ -159,12 +176,22 @@ impl Monitor {
     ) -> bool {
         let tries = if prober.under_way() < MEASUREMENTS { SKIPS } else { 0 };
         for _ in 0..tries {
+            if let Some((aim, packet)) = self.covering.peek(env.now)
+                && self.start_covering(aim, &packet, expected, prober, env, out)
+            {
+                return true;
+            }
             let are_sweeps_due = self.sweeps_due(env).is_some_and(|due| due <= env.now);
             let next = match self.busy.peek(env.now).filter(|_| !are_sweeps_due || !self.was_busy_last) {
                 Some(key) => Some((None, key.clone(), self.plans.idle(key).cloned())),
                 None => self.next_in_sweep(env).map(|(sweep, key, probe)| (Some(sweep), key, Some(probe))),
             };
-            let Some((sweep, key, probe)) = next else { return false };
+            let Some((sweep, key, probe)) = next else {
+                if env.effort.is_spent() {
+                    self.rests_until = env.now + timing::SWEEP_YIELD;
+                }
+                return false;
+            };
             let choice =
                 probe.map_or(Choice::Skip, |probe| self.choose(&key, probe, suspects, expected, env, out));
             let is_started = match choice {
@@ -193,6 +220,34 @@ impl Monitor {
         }
         self.rests_until = env.now + TICK;
         false
+    }
+
+    /// Starts to measure a packet of a rule's cover, if it may go now. Those that pass a rule's meter never do, since
+    /// the few probes that it can spare are the sweep's.
+    fn start_covering(
+        &mut self,
+        aim: Aim,
+        packet: &Header,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> bool {
+        let prediction = predict(packet, &aim, expected, env).ok().filter(|it| {
+            !it.relies_on_fault(expected) && it.path.iter().all(|hit| hit.instructions.meter.is_none())
+        });
+        let ready =
+            prediction.as_ref().map(|it| prober::meters_ready_at(it, timing::COVER_METER_ROOM, env, out));
+        if let Some(ready) = ready.filter(|&ready| ready > env.now) {
+            self.covering.put_off(ready);
+            return false;
+        }
+        self.covering.pass(prediction.is_some(), prober.pace().rate(), expected, env.now);
+        let Some(prediction) = prediction else { return false };
+        // From a link, each would leave a flow in the cache, and the tables behind that are the same either way.
+        let skips_link = env.abilities.has_flow_cache() && prediction.entry == Entry::Wire;
+        prober.start(aim, Prediction { skips_link, ..prediction }, Mode::Single, Urgency::Routine, out);
+        true
     }
 
     fn next_in_sweep(&mut self, env: &Env<'_>) -> Option<(Sweep, RuleKey, (Shows, Packed))> {
@@ -352,6 +407,9 @@ impl Monitor {
         out: &mut Outbox<'_>,
     ) {
         let Some(measured) = self.stale.review(measured, expected, prober, env, out) else { return };
+        if let Aim::Cover(..) = measured.aim {
+            return self.take_covering(measured, expected, prober, env, out);
+        }
         let (Aim::Present(rule) | Aim::Above(rule, _) | Aim::Count(rule)) = &measured.aim else { return };
         let (key, has_passed) = (RuleKey::of(rule), measured.is_as_expected());
         let is_unsure = !has_passed && measured.mode == Mode::Single;
@@ -367,15 +425,9 @@ impl Monitor {
         if is_unsure || measured.is_void() {
             return;
         }
-        let Prediction { header, proof, telltale, beneath, .. } = &measured.prediction;
+        let Prediction { proof, telltale, beneath, .. } = &measured.prediction;
         if !has_passed {
-            let delay = timing::symptom_delay(prober.pace().lag(env.now), env.settings.barriers.deadline);
-            allow_probes(&measured.prediction, env.now + delay + timing::AFTER_A_SYMPTOM, expected);
-            return out.notify(Notice::Symptom(Symptom::new(
-                Packed::new(header),
-                Some(key.0),
-                env.now + delay,
-            )));
+            return report(&measured.prediction, Some(key.0), expected, prober, env, out);
         }
         prober.note_passed(&measured, env.now);
         // A probe proves a rule only if the rule beneath it is sound: were both missing, it might look the same.
@@ -398,6 +450,44 @@ impl Monitor {
             out.notify(Notice::RuleProved(Subject::Rule(key)));
         }
     }
+
+    fn take_covering(
+        &mut self,
+        measured: Measured,
+        expected: &mut Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let Aim::Cover(rule, wider) = &measured.aim else { return };
+        match (measured.is_void(), measured.is_as_expected()) {
+            (true, _) => {}
+            (false, true) => prober.note_passed(&measured, env.now),
+            (false, false) if measured.mode == Mode::Single => {
+                allow_probes(&measured.prediction, env.now + timing::AFTER_A_FAILED_PROBE, expected);
+                return prober.follow_up(measured, out);
+            }
+            (false, false) => {
+                let own = wider.is_none().then(|| Arc::clone(rule));
+                report(&measured.prediction, own, expected, prober, env, out);
+            }
+        }
+        self.covering.take_measured(rule, &measured, expected);
+    }
+}
+
+/// Reports a probe that has surely failed, with the rule that it was for.
+fn report(
+    failed: &Prediction,
+    rule: Option<Arc<Rule>>,
+    expected: &mut Expected,
+    prober: &Prober,
+    env: &Env<'_>,
+    out: &mut Outbox<'_>,
+) {
+    let delay = timing::symptom_delay(prober.pace().lag(env.now), env.settings.barriers.deadline);
+    allow_probes(failed, env.now + delay + timing::AFTER_A_SYMPTOM, expected);
+    out.notify(Notice::Symptom(Symptom::new(Packed::new(&failed.header), rule, env.now + delay)));
 }
 
 /// Lets probes pass the rules with idle timeouts on a failed probe's way, for long enough to look into it.

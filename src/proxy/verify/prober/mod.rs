@@ -23,7 +23,7 @@ mod tests;
 mod twins;
 mod window;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 pub use measurement::{Ending, Measured, Mode};
 pub use pace::{Pace, Urgency};
@@ -66,6 +66,7 @@ pub struct Prober {
     /// Nothing is sent until this time, since one of the controller's changes is waiting for the probes in flight.
     held_until: Time,
     ended: VecDeque<Measured>,
+    strays: BTreeSet<PortNo>,
 }
 
 /// What users do.
@@ -76,6 +77,11 @@ impl Prober {
 
     pub fn counts(&self) -> Counts {
         self.counts
+    }
+
+    /// The ingress ports of the open faults' probes since the last call. Rules that they stray to take them for traffic.
+    pub fn take_strays(&mut self) -> BTreeSet<PortNo> {
+        std::mem::take(&mut self.strays)
     }
 
     pub fn under_way(&self) -> usize {
@@ -91,6 +97,9 @@ impl Prober {
         out: &mut Outbox<'_>,
     ) -> Token {
         let token = out.issue_token();
+        if matches!(aim, Aim::Mended(_)) {
+            self.strays.insert(prediction.header.in_port());
+        }
         self.schedule.add(token, Measurement::new(aim, prediction, mode), urgency);
         token
     }
