@@ -186,12 +186,11 @@ fn hosts(root: &Path) {
     let rules: Ruleset = rules(root, name).into_iter().collect();
     let mut engine = engine(surroundings(name, &rules));
     update(&mut engine, &rules.rules().cloned().map(Change::added).collect::<Vec<_>>());
-    let learned = [Field::EthSrc, Field::EthDst].map(|field| {
-        let is_learned = |rule: &&Arc<Rule>| {
-            rule.table.0 > 2 && rule.matches.exact(field).is_some_and(|mac| mac >> 40 & 1 == 0)
-        };
-        (field, rules.sorted().into_iter().find(is_learned).unwrap())
-    });
+    let is_learned = |rule: &Rule, field| {
+        rule.table.0 > 2 && rule.matches.exact(field).is_some_and(|mac| mac >> 40 & 1 == 0)
+    };
+    let learned = [Field::EthSrc, Field::EthDst]
+        .map(|field| (field, rules.sorted().into_iter().find(|rule| is_learned(rule, field)).unwrap()));
     let last = *rules.sorted().last().unwrap();
     probe_set(&mut engine, last);
     let host = |number: u64| {
@@ -211,14 +210,16 @@ fn hosts(root: &Path) {
             percentiles(sets)
         );
     }
-    let changes = rules
-        .sorted()
-        .into_iter()
-        .flat_map(|it| [Change::removed(Arc::clone(it)), Change::added(Arc::clone(it))]);
-    println!(
-        "any one rule goes or comes back: {}",
-        percentiles(changes.map(|it| update(&mut engine, &[it])).collect())
-    );
+    let mut go_and_return = |name: &str, rules: Vec<&Arc<Rule>>| {
+        let changes = rules
+            .into_iter()
+            .flat_map(|it| [Change::removed, Change::added].map(|change| change(Arc::clone(it))));
+        let times = changes.map(|change| update(&mut engine, &[change])).collect();
+        println!("{name} goes or comes back: {}", percentiles(times));
+    };
+    let is_host = |rule: &&Arc<Rule>| learned.iter().any(|&(field, _)| is_learned(rule, field));
+    go_and_return("one rule of a known host", rules.sorted().into_iter().filter(is_host).collect());
+    go_and_return("any one rule", rules.sorted());
 }
 
 /// Builds every probe set, and then draws every cover, as the proxy does.

@@ -116,21 +116,27 @@ impl Table {
         self.nodes.extend(children.map(Node::Leaf));
     }
 
-    /// Calls `visit` on each leaf that a query with these bits can reach.
-    fn walk<'a>(&'a self, side: impl Fn(u8, u8) -> usize, mut visit: impl FnMut(&'a [Arc<Rule>])) {
+    /// The leaves that a query with these bits can reach.
+    fn leaves(&self, side: impl Fn(u8, u8) -> usize) -> impl Iterator<Item = &[Arc<Rule>]> {
         let mut stack: SmallVec<[u32; 64]> = smallvec![0];
-        while let Some(node) = stack.pop().and_then(|at| self.nodes.get(at as usize)) {
-            match *node {
-                Node::Leaf(ref rules) => visit(rules),
-                Node::Inner { word, bit, first } => {
-                    stack.push(first + 2);
-                    match side(word, bit) {
-                        2 => stack.extend([first, first + 1]),
-                        fixed => stack.push(first + fixed as u32),
+        std::iter::from_fn(move || {
+            loop {
+                match *self.nodes.get(stack.pop()? as usize)? {
+                    Node::Leaf(ref rules) => return Some(&rules[..]),
+                    Node::Inner { word, bit, first } => {
+                        stack.push(first + 2);
+                        match side(word, bit) {
+                            2 => stack.extend([first, first + 1]),
+                            fixed => stack.push(first + fixed as u32),
+                        }
                     }
                 }
             }
-        }
+        })
+    }
+
+    fn walk<'a>(&'a self, side: impl Fn(u8, u8) -> usize, visit: impl FnMut(&'a [Arc<Rule>])) {
+        self.leaves(side).for_each(visit);
     }
 
     /// The rule that a packet hits.
@@ -170,6 +176,12 @@ impl Table {
             |word, bit| side(matches, word, bit),
             |rules| rules.iter().filter(|rule| rule.matches.overlaps(matches)).for_each(&mut visit),
         );
+    }
+
+    /// The same rules, for a caller that may not want them all.
+    pub(crate) fn iter_overlapping<'a>(&'a self, matches: &'a Match) -> impl Iterator<Item = &'a Arc<Rule>> {
+        let rules = self.leaves(|word, bit| side(matches, word, bit)).flatten();
+        rules.filter(|rule| rule.matches.overlaps(matches))
     }
 
     /// The rules that overlap `matches`, in lookup order.

@@ -52,16 +52,12 @@ pub struct Query {
 /// Whether a rule that has come or gone is or was among those that another's order probes are sought for.
 pub(super) fn is_near_beneath(changed: &Rule, rule: &Rule, table: Option<&Table>) -> bool {
     let contends = |other: &Rule| other.priority <= rule.priority && other.instructions != rule.instructions;
-    let mut nearer = 0;
-    if changed.table != rule.table || !contends(changed) {
-        return false;
-    } else if let Some(table) = table {
-        let is_nearer = |other: &Rule| {
-            contends(other) && other.priority < rule.priority && other.precedence(changed).is_lt()
-        };
-        table.for_overlapping(&rule.matches, |other| nearer += usize::from(is_nearer(other)));
-    }
-    nearer < ORDER_TRIES
+    let is_nearer = |other: &&Arc<Rule>| {
+        other.priority < rule.priority && other.precedence(changed).is_lt() && contends(other)
+    };
+    let mut nearer =
+        table.into_iter().flat_map(|table| table.iter_overlapping(&rule.matches)).filter(is_nearer);
+    changed.table == rule.table && contends(changed) && nearer.nth(ORDER_TRIES - 1).is_none()
 }
 
 /// Finds the packets for one plan or one query, within what the surroundings allow.

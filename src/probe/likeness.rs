@@ -32,10 +32,14 @@ pub(super) fn likeness(pair: [&Rule; 2], rules: &Ruleset, surroundings: &Surroun
 /// The same, for any other rule of the ruleset.
 pub(super) fn any_likeness(rule: &Rule, rules: &Ruleset, surroundings: &Surroundings) -> Option<Field> {
     let table = rules.table(rule.table).filter(|_| rules.len() <= MOST_RULES)?;
-    let fields = || ADDRESSES.into_iter().filter(|&field| rule.matches.exact(field).is_some());
-    fields().next()?;
-    let others = table.iter().filter(|other| fields().any(|field| differ_only_in(field, [rule, other])));
-    others.take(CANDIDATES).find_map(|other| likeness([rule, other], rules, surroundings))
+    let mut fields = ADDRESSES.into_iter().filter(|&field| rule.matches.exact(field).is_some());
+    // In a single table, no plan costs as much as looking at every rule.
+    rules.tables().nth(1)?;
+    fields.find(|&field| {
+        let family = rule.matches.clone().with_masked(field, 0, 0);
+        let others = table.iter_overlapping(&family).filter(|other| differ_only_in(field, [rule, other]));
+        others.take(CANDIDATES).any(|other| are_exchangeable(field, [rule, other], rules, surroundings))
+    })
 }
 
 fn are_exchangeable(field: Field, pair: [&Rule; 2], rules: &Ruleset, surroundings: &Surroundings) -> bool {

@@ -182,9 +182,11 @@ impl Engine {
 
     /// The costly plan of a rule like this one, if there is one that is up to date.
     fn model_for(&self, rule: &Rule) -> Option<Model<'_>> {
-        let (other, shortfalls) = self.reviews.exemplar(rule)?;
-        let field = likeness([rule, other], &self.upkeep.rules, &self.surroundings)?;
-        Some(Model { field, shortfalls, dependencies: self.upkeep.dependencies(other)? })
+        self.reviews.exemplars(rule).find_map(|(other, shortfalls)| {
+            let dependencies = self.upkeep.dependencies(other)?;
+            let field = likeness([rule, other], &self.upkeep.rules, &self.surroundings)?;
+            Some(Model { field, shortfalls, dependencies })
+        })
     }
 
     fn plan_query(&self, rule: &Arc<Rule>) -> Query {

@@ -18,6 +18,8 @@ use crate::model::{Change, Field, Instructions, Match, Rule, RuleKey, TableId};
 const COSTLY: u64 = 150;
 /// So is one with more changes than this to look into.
 const DIFFERENCES: usize = 8;
+/// The most rules of one kind that are kept as models for others.
+const EXEMPLARS: usize = 4;
 
 /// What a search was for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,8 +91,8 @@ pub(super) struct Reviews {
     plans: FxHashMap<RuleKey, Costly>,
     /// The rules with changes to look into. One may have gone, or been planned, since it was queued.
     queue: VecDeque<RuleKey>,
-    /// By table and instructions, a rule whose plan took longer than it takes to see whether another is like it.
-    exemplars: FxHashMap<(TableId, Arc<Instructions>), RuleKey>,
+    /// By table and instructions, some rules whose plans took longer than it takes to see whether another is like them.
+    exemplars: FxHashMap<(TableId, Arc<Instructions>), Vec<RuleKey>>,
 }
 
 impl Reviews {
@@ -99,9 +101,9 @@ impl Reviews {
         self.forget(rule);
         if steps >= COSTLY {
             if steps >= rules as u64 {
-                self.exemplars
-                    .entry((rule.table, Arc::clone(&rule.instructions)))
-                    .or_insert_with(|| RuleKey::of(rule));
+                let known = self.exemplars.entry((rule.table, Arc::clone(&rule.instructions))).or_default();
+                known.insert(0, RuleKey::of(rule));
+                known.truncate(EXEMPLARS);
             }
             self.plans
                 .insert(RuleKey::of(rule), Costly { shortfalls: shortfalls.into(), changed: Vec::new() });
@@ -111,16 +113,19 @@ impl Reviews {
     pub fn forget(&mut self, rule: &Arc<Rule>) {
         if let Some((planned, _)) = self.plans.remove_entry(&RuleKey::of(rule)) {
             let kind = (planned.table, Arc::clone(&planned.instructions));
-            if self.exemplars.get(&kind) == Some(&planned) {
-                self.exemplars.remove(&kind);
-            }
+            let mut known = self.exemplars.remove(&kind).unwrap_or_default();
+            known.retain(|other| *other != planned);
+            self.exemplars.extend((!known.is_empty()).then_some((kind, known)));
         }
     }
 
-    /// A rule that acts as this one does, with the shortfalls of its plan, if that was very costly and is up to date.
-    pub fn exemplar(&self, rule: &Rule) -> Option<(&Arc<Rule>, &[Shortfall])> {
-        let other = self.exemplars.get(&(rule.table, Arc::clone(&rule.instructions)))?;
-        self.plans.get(other).filter(|plan| plan.changed.is_empty()).map(|plan| (&other.0, &*plan.shortfalls))
+    /// Rules that act as this one does, with the shortfalls of their plans, where those were very costly.
+    pub fn exemplars(&self, rule: &Rule) -> impl Iterator<Item = (&Arc<Rule>, &[Shortfall])> {
+        let others = self.exemplars.get(&(rule.table, Arc::clone(&rule.instructions))).into_iter().flatten();
+        others.filter_map(|other| {
+            let plan = self.plans.get(other).filter(|plan| plan.changed.is_empty())?;
+            Some((&other.0, &*plan.shortfalls))
+        })
     }
 
     pub fn is_costly(&self, rule: &Arc<Rule>) -> bool {

@@ -28,6 +28,7 @@ mod memory;
 mod planner;
 mod relay;
 mod settings;
+mod snug;
 mod status;
 mod subject;
 mod survey;

@@ -94,7 +94,9 @@ pub struct Packed(Box<[u64]>);
 impl Packed {
     pub fn new(header: &Header) -> Packed {
         let kept = (0..WORDS).filter(|&at| header.0[at] != 0).fold(0, |kept, at| kept | 1 << at);
-        Packed([kept].into_iter().chain(header.0.into_iter().filter(|&word| word != 0)).collect())
+        let mut words = Vec::with_capacity(1 + u64::count_ones(kept) as usize);
+        words.extend([kept].into_iter().chain(header.0.into_iter().filter(|&word| word != 0)));
+        Packed(words.into())
     }
 
     pub fn header(&self) -> Header {

@@ -117,7 +117,7 @@ pub(super) fn cover(
     };
     let (cases, aims) = if *stage == Stage::NearMisses {
         let hits: Vec<Header> = packets.into_iter().take(2).chain([base.clone()]).collect();
-        near::near_misses(&hits, context, &mut trial, &mut rng, budget)
+        near::near_misses(hits, context, &mut trial, &mut rng, budget)
     } else {
         (packets.into_iter().map(|packet| Case { packet, flipped: None }).collect(), aims)
     };

@@ -35,37 +35,65 @@ impl Bit {
     }
 }
 
-/// A near miss for each bit that has one. `hits` are some packets that hit the rule. It searches only until `budget`
-/// steps are spent, and takes the bits in a random order, so that the next time others come first.
-pub(super) fn near_misses(
-    hits: &[Header],
-    context: SearchContext<'_>,
-    trial: &mut Trial<'_>,
+/// The most packets from which near misses are made without a search.
+const MODELS: usize = 6;
+
+fn flip(packet: &Header, bit: Bit) -> Header {
+    moved_into(packet, &Match::any().with_masked(bit.field, !packet.get(bit.field), bit.mask()))
+}
+
+struct NearMisses<'a, 't> {
+    context: SearchContext<'a>,
+    trial: &'t mut Trial<'a>,
+    /// Packets that match the rule. One that gives a near miss for one bit usually does for its neighbours.
+    models: Vec<Header>,
+    cases: Vec<Case>,
+}
+
+impl NearMisses<'_, '_> {
+    /// Looks for a bit's near miss, with a search of up to `steps`. Returns whether more steps might find one.
+    fn is_hard(&mut self, bit: Bit, steps: u64) -> bool {
+        let wider = bit.flipped_in(self.trial.rule);
+        let alternative = [Change::added(Arc::clone(&wider))];
+        let context = SearchContext { alternative: &alternative, budget: steps, ..self.context };
+        let mut packet =
+            self.models.iter().map(|model| flip(model, bit)).find(|packet| self.trial.shows(packet, context));
+        let before = self.trial.spent;
+        if packet.is_none() && steps > 0 {
+            let like = filled(&flip(self.trial.base, bit).with(Field::Metadata, 0u8));
+            packet = self.trial.search(&Match::any(), &like, Goal::hitting(ALTERNATIVE, &wider), context);
+            self.models.extend(packet.iter().map(|packet| flip(packet, bit)));
+            self.models.drain(..self.models.len().saturating_sub(MODELS));
+        }
+        let is_hard = packet.is_none() && self.trial.spent - before >= steps;
+        self.cases.extend(packet.map(|packet| Case { packet, flipped: Some(bit) }));
+        is_hard
+    }
+}
+
+/// A near miss for each bit that has one. `hits` are some packets that hit the rule.
+///
+/// Short searches go on until `budget` steps are spent, and then one bit that is left gets as many again. The bits are
+/// taken in a random order, so that the next time others come first.
+pub(super) fn near_misses<'a>(
+    hits: Vec<Header>,
+    context: SearchContext<'a>,
+    trial: &mut Trial<'a>,
     rng: &mut Rng,
     budget: u64,
 ) -> (Vec<Case>, Aims) {
     let rule = trial.rule;
-    let mut bits: Vec<Bit> = Bit::all_of(rule).collect();
+    // Without its prerequisite, a field that the rule matches is not there.
+    let is_sound = |bit: &Bit| bit.flipped_in(rule).matches.unmet_prerequisite().is_none();
+    let mut bits: Vec<Bit> = Bit::all_of(rule).filter(is_sound).collect();
     rng.shuffle(&mut bits);
-    let mut cases = Vec::new();
-    for bit in bits {
-        let wider = bit.flipped_in(rule);
-        let alternative = [Change::added(Arc::clone(&wider))];
-        let context = SearchContext { alternative: &alternative, ..context };
-        let flip = |hit: &Header| {
-            moved_into(hit, &Match::any().with_masked(bit.field, !hit.get(bit.field), bit.mask()))
-        };
-        // Without its prerequisite, a field that the rule matches is not there.
-        let packet = wider.matches.unmet_prerequisite().is_none().then(|| {
-            hits.iter().map(flip).find(|packet| trial.shows(packet, context)).or_else(|| {
-                let like = flip(trial.base).with(Field::Metadata, 0u8);
-                let goal = Goal::hitting(ALTERNATIVE, &wider);
-                (trial.spent < budget).then(|| trial.search(&Match::any(), &filled(&like), goal, context))?
-            })
-        });
-        cases.extend(packet.flatten().map(|packet| Case { packet, flipped: Some(bit) }));
+    let mut near = NearMisses { context, trial, models: hits, cases: Vec::new() };
+    bits.retain(|&bit| near.is_hard(bit, if near.trial.spent < budget { context.budget } else { 0 }));
+    let known = near.cases.len();
+    if bits.pop().is_some_and(|bit| !near.is_hard(bit, budget)) && near.cases.len() > known {
+        bits.into_iter().for_each(|bit| _ = near.is_hard(bit, 0));
     }
-    cases.sort_by_key(|case| case.flipped);
+    near.cases.sort_by_key(|case| case.flipped);
     let bits = rule.matches.fields().map(|(field, _, mask)| (Facet::NearMisses(field), mask)).collect();
-    (cases, Aims { bits, ..Aims::default() })
+    (near.cases, Aims { bits, ..Aims::default() })
 }

@@ -48,7 +48,10 @@ impl<'a> Trial<'a> {
     pub fn shows(&mut self, packet: &Header, context: SearchContext<'_>) -> bool {
         self.spent += CHECK;
         let live = self.purpose.surroundings();
-        if !self.has_safe_type(packet)
+        let has_port =
+            packet.in_port() == self.base.in_port() || self.ports.iter().any(|it| it.matches(packet));
+        if !has_port
+            || !self.has_safe_type(packet)
             || preference::excluded(packet).is_some()
             || live.is_some_and(|live| live.entry(packet).is_none() || misread(packet).is_some())
         {
@@ -92,7 +95,7 @@ impl<'a> Trial<'a> {
         context: SearchContext<'_>,
     ) -> Option<Header> {
         let (live, mut searched) = (self.purpose.surroundings(), SearchDependencies::default());
-        let choices: Vec<&[Match]> = live.iter().flat_map(|live| [&live.tags[..], self.ports]).collect();
+        let choices: Vec<&[Match]> = live.iter().map(|live| &live.tags[..]).chain([self.ports]).collect();
         let may_refresh = self.idle.first().cloned();
         let mut search = context.search(self.purpose, goal, Scope::Usual, &mut searched);
         search.may_refresh = may_refresh.as_deref();

@@ -16,6 +16,7 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 
 use super::abilities::Abilities;
 use super::ids::End;
+use super::snug;
 use super::time::{Time, secs};
 use crate::model::{Dpid, GroupId, PortNo, RuleKey, TableId, flow_flags};
 use crate::wire::counters::Count;
@@ -90,7 +91,10 @@ impl Ledger {
     pub fn charge(&mut self, account: &Account, packets: i32, size: usize, now: Time) {
         let period = self.period(now);
         let tally = match *account {
-            Account::Rule(ref rule) if packets > 0 => Some(self.rules.entry(rule.clone()).or_default()),
+            Account::Rule(ref rule) if packets > 0 => {
+                snug::make_room(&mut self.rules);
+                Some(self.rules.entry(rule.clone()).or_default())
+            }
             Account::Rule(ref rule) => self.rules.get_mut(rule),
             Account::RemovedRule(ref rule) => self.removed_rule(rule),
             Account::Matched(table) => {

@@ -13,6 +13,7 @@ use super::weight;
 use crate::model::{Change, Rule, RuleKey, TableId};
 use crate::probe::NoProbe;
 use crate::proxy::event::Evidence;
+use crate::proxy::snug;
 use crate::proxy::status::{Coverage, RuleStatus};
 use crate::proxy::time::{Time, secs};
 use crate::proxy::verify::timing;
@@ -99,7 +100,8 @@ pub struct Lifetimes {
 
 pub struct Record {
     rule: Arc<Rule>,
-    timeouts: Timeouts,
+    /// `None` for a rule that has no timeout.
+    timeouts: Option<Box<Timeouts>>,
     evidence: Evidence,
     seen: Time,
     /// The last read-back that listed it, and whether the switch lists it as it was sent.
@@ -143,8 +145,9 @@ impl Record {
         self.provenance
     }
 
+    /// For a rule with no hard timeout, about when it was added.
     pub fn hard_end(&self) -> Time {
-        self.timeouts.hard_end
+        self.timeouts.as_ref().map(|it| it.hard_end).or(self.changed.time()).unwrap_or_default()
     }
 
     pub fn counter(&self) -> &Counter {
@@ -166,11 +169,17 @@ impl Record {
     }
 
     pub(super) fn timeouts(&self) -> Timeouts {
-        self.timeouts
+        self.timeouts.as_deref().copied().unwrap_or(Timeouts::UNKNOWN)
+    }
+
+    fn set_timeouts(&mut self, timeouts: Timeouts) {
+        self.timeouts = self.rule.has_timeout().then(|| Box::new(timeouts));
     }
 
     fn note_use(&mut self, since: Time) {
-        self.timeouts.idle_end = self.timeouts.idle_end.max(since + secs(self.rule.idle_timeout.into()));
+        if let Some(timeouts) = &mut self.timeouts {
+            timeouts.idle_end = timeouts.idle_end.max(since + secs(self.rule.idle_timeout.into()));
+        }
     }
 
     pub fn status(&self, now: Time, faulty: bool) -> RuleStatus {
@@ -267,7 +276,7 @@ impl Records {
         let ran_out =
             |timeout: u16, end: Time| timeout != 0 && now + timing::expiry_slack(secs(timeout.into())) >= end;
         rule.has_timeout()
-            && self.get(rule).is_none_or(|Record { timeouts, .. }| {
+            && self.get(rule).map(Record::timeouts).is_none_or(|timeouts| {
                 ran_out(rule.hard_timeout, timeouts.hard_end) || ran_out(rule.idle_timeout, timeouts.idle_end)
             })
     }
@@ -292,7 +301,7 @@ impl Records {
 
     /// Whether a rule is so new that a probe would not noticeably put off its idle timeout.
     pub fn is_fresh(&self, rule: &Arc<Rule>, now: Time) -> bool {
-        self.get(rule).is_some_and(|record| now < record.timeouts.fresh_until)
+        self.get(rule).is_some_and(|record| now < record.timeouts().fresh_until)
     }
 
     /// Follows a change to the shadow.
@@ -343,20 +352,21 @@ impl Records {
             coverage: None,
         };
         let mut record = match old {
-            None => unproved(Timeouts::UNKNOWN, Counter::default()),
+            None => unproved(None, Counter::default()),
             Some(old) if old.rule.instructions == rule.instructions => {
                 Record { rule: Arc::clone(rule), ..old }
             }
-            Some(old) => unproved(old.timeouts.continued(), old.counter),
+            Some(old) => unproved(old.timeouts.map(|it| Box::new(it.continued())), old.counter),
         };
         // A modify leaves the timeouts running. An add over the same entry restarts them, but looks the same from
         // here unless it changes their lengths, so the caller sets them for that.
         let lengths = |rule: &Rule| (rule.idle_timeout, rule.hard_timeout);
         if before.is_none_or(|old| lengths(old) != lengths(rule)) {
-            record.timeouts = Timeouts::starting(rule, now);
+            record.set_timeouts(Timeouts::starting(rule, now));
         }
         self.counts[record.evidence as usize] += 1;
         self.delivered += usize::from(record.delivered != Stamp::default());
+        snug::make_room(&mut self.records);
         if let Some(replaced) = self.records.insert(RuleKey::of(rule), record) {
             self.delivered -= usize::from(replaced.delivered != Stamp::default());
             self.counts[replaced.evidence as usize] -= 1;
@@ -367,7 +377,7 @@ impl Records {
         if rule.has_timeout()
             && let Some(record) = self.get_mut(rule)
         {
-            record.timeouts = timeouts;
+            record.set_timeouts(timeouts);
         }
     }
 
@@ -459,7 +469,10 @@ impl Records {
             && !self.may_have_expired(rule, now)
             && let Some(record) = self.get_mut(rule)
         {
-            record.timeouts.hard_end = since + secs(rule.hard_timeout.into());
+            record.set_timeouts(Timeouts {
+                hard_end: since + secs(rule.hard_timeout.into()),
+                ..record.timeouts()
+            });
         }
     }
 
