@@ -6,7 +6,8 @@ use flowproof::probe::Facet;
 use flowproof::proxy::{Fault, FaultKind, Settings};
 use flowproof::sim::{self, Make, Network, Profile, Visibility};
 
-use crate::testbed::{Testbed, add_group, rule, secs};
+use crate::checks::traffic;
+use crate::testbed::{Testbed, add_group, ms, rule, secs};
 
 /// Switch 0 has neighbours on ports 1 to 3, and a host on port 9.
 fn star(make: Make, rules: &[&str], change: impl FnOnce(&mut Settings)) -> Testbed {
@@ -98,6 +99,20 @@ fn a_rule_that_takes_all_of_another_is_told_from_that_ones_loss_by_the_counters(
     bed.inject(0, sim::Fault::Lose(rule(victim)), Visibility::Hidden);
     let fault = only_fault(&mut bed);
     assert_eq!((&*fault.rule, fault.kind, fault.part), (&rule(victim), FaultKind::Missing, None));
+}
+
+#[test]
+fn a_busy_rule_is_not_blamed_for_the_loss_of_one_that_differs_from_it_by_a_bit() {
+    let (busy, lost) =
+        ("priority=9,ip,nw_dst=10.0.0.2,actions=drop", "priority=8,ip,nw_dst=10.0.0.3,actions=output:1");
+    for pause in [50, 100, 200, 400] {
+        let mut bed = star(Make::honest(), &[busy, lost], |_| {});
+        bed.network.stream((0, PortNo(9)), vec![traffic(&rule(busy))], ms(pause));
+        bed.run(secs(5));
+        bed.inject(0, sim::Fault::Lose(rule(lost)), Visibility::Hidden);
+        let fault = only_fault(&mut bed);
+        assert!(fault.rule.same_entry(&rule(lost)) && fault.seen.contains("10.0.0.2 would"), "{}", bed.log());
+    }
 }
 
 #[test]

@@ -327,8 +327,13 @@ impl Audit {
         // Between two tables, the last rule to count a packet and the first not to are both suspect, unless a fall
         // shows which rules have stopped and probes have cleared those.
         let is_sure = !junction.is_between_tables() || shortfall.has_fallen() && !env.settings.observe_only;
+        // A rule there also stops when the packets that it answers are lost elsewhere, so it must have ignored a probe.
+        let may_be_starved = |rule: &Arc<Rule>| {
+            let is_stalled = expected.records().get(rule).is_some_and(|it| it.counter().is_stalled());
+            junction.is_between_tables() && junction.is_taken_by(rule) && !is_stalled
+        };
         match rules.len() {
-            1 if is_sure && junction != Junction::Table(TableId(0)) => {
+            1 if is_sure && !may_be_starved(&rules[0]) && junction != Junction::Table(TableId(0)) => {
                 let rule = rules.remove(0);
                 let sign = if junction.is_taken_by(&rule) {
                     Sign::Counts(Arc::clone(&rule))

@@ -165,6 +165,9 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
         return Blame::Detour(probe);
     }
     if equals.is_empty() {
+        equals.extend(
+            takers.first().filter(|_| is_tied).map(|it| Hypothesis::wrong_action(Arc::clone(&it.rule))),
+        );
         equals.extend(best.as_ref().and_then(|best| scales.stuck_before(&best.rule)));
     }
     let beats_a_guess = |it: &&Extent| best.is_none() && it.conditions() == 1 && Some(it.failures) > whole;

@@ -26,7 +26,9 @@ use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::plans::Plans;
 use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, passage, passage_without, predict};
 use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
-use crate::proxy::verify::timing::{COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL};
+use crate::proxy::verify::timing::{
+    COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL, QUIET_AFTER_STRAYS,
+};
 
 /// The most queries in one diagnosis.
 const QUERIES: usize = 128;
@@ -46,7 +48,7 @@ const NEIGHBOURS: usize = 16;
 /// |---|---|---|
 /// | `Reading` | A listing has been judged, and the symptom's rule and probe still stand | `Probing` |
 /// | `Probing` | Every query and measurement is back, cross-checks included, and the symptom's probe still fails | `Rereading` |
-/// | `Rereading` | Another listing has been judged | blame |
+/// | `Rereading` | Another listing has been judged, and one more if another rule seems to have counted the probes | blame |
 ///
 /// Each also ends at a deadline. Where the symptom has gone, the diagnosis is dropped.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -87,6 +89,8 @@ pub struct Diagnosis {
     followed: usize,
     /// The rules that may be taking the symptom's probe, each with the packets that it had counted and we did not expect.
     takers: Vec<(Taker, u64)>,
+    /// Those that seem to have counted the failed probes, each with its count then.
+    with_strays: Option<Vec<(Taker, u64)>>,
     /// How many more times the parts that seem to fail may be put to the test.
     cross_checks: usize,
 }
@@ -117,6 +121,7 @@ impl Diagnosis {
             narrowing: None,
             followed: 0,
             takers: Vec::new(),
+            with_strays: None,
             cross_checks: CROSS_CHECKS,
         }
     }
@@ -225,12 +230,20 @@ impl Diagnosis {
                     return Progress::Waiting { until: env.now + LINK_POLL, read_after: None };
                 }
                 Phase::Rereading(_) => {
+                    if self.find_strays(expected) {
+                        let after = env.now + QUIET_AFTER_STRAYS;
+                        (self.phase, self.deadline) =
+                            (Phase::Rereading(after), after + DIAGNOSIS_READ_PATIENCE);
+                        continue;
+                    }
                     let counts = self.counts.drain(..).filter(|_| self.symptom.by_counters);
                     let counted = counts
                         .filter(|(rule, before)| packets(rule, expected) > *before)
                         .map(|(rule, _)| rule)
                         .collect();
-                    let counted_strays = self.counted_strays(expected);
+                    let has_stopped = |(taker, count): &(Taker, u64)| strays(taker, expected) == *count;
+                    let strays = self.with_strays.take().into_iter().flatten().filter(has_stopped);
+                    let counted_strays = strays.map(|(taker, _)| taker.rule).collect();
                     let takers = self.takers.drain(..).map(|(taker, _)| taker).collect();
                     let (symptom, observations) =
                         (self.symptom.clone(), std::mem::take(&mut self.observations));
@@ -256,16 +269,21 @@ impl Diagnosis {
         !self.queries.is_empty()
     }
 
-    /// The takers whose counters have risen by about as many packets as have failed. Real traffic seldom does just that.
-    fn counted_strays(&self, expected: &Expected) -> Vec<Arc<Rule>> {
+    /// Notes the takers whose counters have risen by about as many packets as have failed, once. Returns whether there
+    /// are any. Real traffic can do that too, but then the counter goes on rising.
+    fn find_strays(&mut self, expected: &Expected) -> bool {
+        if !self.symptom.by_counters || self.with_strays.is_some() {
+            return false;
+        }
         let failed = self.observations.iter().filter(|it| !it.has_passed()).map(|it| u64::from(it.samples));
         let sent: u64 = failed.sum();
         let about = (sent * 2 / 3).max(1)..=sent * 3;
         let has_counted = |(taker, before): &&(Taker, u64)| {
             about.contains(&strays(taker, expected).saturating_sub(*before))
         };
-        let takers = self.takers.iter().filter(|_| self.symptom.by_counters);
-        takers.filter(has_counted).map(|(taker, _)| Arc::clone(&taker.rule)).collect()
+        let takers = self.takers.iter().filter(has_counted);
+        let counts = takers.map(|(taker, _)| (taker.clone(), strays(taker, expected))).collect();
+        !self.with_strays.insert(counts).is_empty()
     }
 
     /// Offers the probes that the observations so far call for, and returns whether there are more for another turn.
