@@ -405,6 +405,8 @@ pub const READINGS_KEPT: usize = 16;
 pub const SHORT_READINGS: usize = 3;
 /// Each of those must lack at least this share of what the worst reading does.
 pub const SPREAD_LOSS: f64 = 0.15;
+/// A busy switch's counters can be later than usual, so tracers need a loss of this many times what lateness explains.
+pub const TRACER_MARGIN: f64 = 1.5;
 /// The fewest lost packets that start an inquest, and that are a fault with no probe to confirm it.
 pub const LOST_TO_SUSPECT: f64 = 3.0;
 pub const LOST_TO_ALARM: f64 = 8.0;

@@ -72,7 +72,7 @@ impl Shortfall {
 
     /// Whether nothing but a fault explains it, so that a probe may leave by an edge port.
     pub fn is_strong(&self) -> bool {
-        self.is_suspicious() && !self.could_be_bursts
+        self.is_suspicious() && !self.could_be_bursts && self.missing >= timing::TRACER_MARGIN * self.lateness
     }
 
     pub fn is_trickle(&self) -> bool {
@@ -402,6 +402,16 @@ mod tests {
         assert!(!is_strong(&[transfer, transfer, flood, lull, flood, lull, flood, flood]));
         assert!(!is_strong(&[vec![(300.0, 300.0); 4], vec![(3000.0, 100.0); 6]].concat()));
         assert!(is_strong(&[vec![(10.0, 10.0); 4], vec![(10.0, 5.0); 3]].concat()));
+    }
+
+    #[test]
+    fn rule_counters_that_catch_up_a_little_late_are_no_grounds_for_tracers() {
+        let is_strong = |readings: &[(f64, f64, f64)]| {
+            balance(readings).0.shortfalls(ms(600)).iter().any(Shortfall::is_strong)
+        };
+        let (sound, short) = ((18.0, 6.0, 24.0), (18.0, 6.0, 18.0));
+        assert!(!is_strong(&[[sound; 3], [short; 3]].concat()));
+        assert!(is_strong(&[vec![sound; 3], vec![short; 4]].concat()));
     }
 
     #[test]
