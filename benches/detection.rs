@@ -13,6 +13,7 @@ use flowproof::proxy::{Event, Evidence, Settings};
 use flowproof::sim::{Fault, Network, Profile, Visibility};
 use testbed::{Testbed, ms, routes, secs};
 
+/// Where a loss falls in a short sweep decides most of its time, so a small ruleset gets five times as many.
 const TRIALS: usize = 21;
 
 /// Switch 0 holds the rules, and has a neighbour on each of ports 1 to 4.
@@ -33,7 +34,8 @@ fn star(rules: &[Rule], settings: Settings) -> Testbed {
 fn measure(name: &str, bed: &mut Testbed, victims: &[Rule], visibility: Visibility) {
     let mut rng = fastrand::Rng::with_seed(1);
     let (mut times, mut probes, before) = (Vec::new(), Vec::new(), bed.faults().len());
-    for _ in 0..TRIALS {
+    let trials = if victims.len() <= 1000 { 5 * TRIALS } else { TRIALS };
+    for _ in 0..trials {
         let victim = &victims[rng.usize(..victims.len())];
         bed.run(ms(rng.u64(..2000)));
         let (start, sent) = (bed.now(), bed.status(0).counters.probes_sent);
@@ -51,7 +53,7 @@ fn measure(name: &str, bed: &mut Testbed, victims: &[Rule], visibility: Visibili
     times.sort();
     probes.sort();
     let (found, wrong) = (times.len(), bed.faults().len() - before - times.len());
-    print!("{name:<44} {:>8} {found:>3}/{TRIALS} {wrong:>6}", format!("{visibility:?}"));
+    print!("{name:<44} {:>8} {found:>3}/{trials} {wrong:>6}", format!("{visibility:?}"));
     match times.last() {
         Some(longest) => println!(
             "{:>9.2}{:>9.2}{:>8}",

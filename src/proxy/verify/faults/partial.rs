@@ -4,6 +4,8 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::extent::{Extent, fields_text};
 use super::observed::{Observation, Observed};
 use crate::model::{Action, Change, Field, Group, GroupKind, Match, Rule};
@@ -109,7 +111,15 @@ pub fn best_takers<'t>(takers: &'t [Taker], observed: &Observed<'_>) -> (usize, 
 pub fn extents(observed: &Observed<'_>, is_own: impl Fn(&Rule) -> bool) -> Vec<Extent> {
     let mut extents: Vec<_> =
         observed.blamable().iter().filter_map(|rule| Extent::of(rule, observed)).collect();
-    extents.sort_by_key(|it| (Reverse(it.failures), it.conditions(), !it.falls_through, !is_own(&it.rule)));
+    // Had a rule with many ways through it failed, the failures would hardly all have met one narrower rule.
+    let breadth = |rule: &Rule| {
+        let meeting = observed.passed.iter().chain(&observed.failed).filter(|it| it.meets(rule));
+        let ways = meeting.map(|it| it.prediction.path.iter().map(Arc::as_ptr).collect::<Vec<_>>());
+        ways.collect::<FxHashSet<_>>().len()
+    };
+    extents.sort_by_cached_key(|it| {
+        (Reverse(it.failures), it.conditions(), !it.falls_through, breadth(&it.rule), !is_own(&it.rule))
+    });
     extents
 }
 
@@ -163,17 +173,17 @@ pub fn dead_buckets(observed: &Observed<'_>) -> Option<Part> {
     groups.filter(|group| group.kind == GroupKind::Select).find_map(|group| {
         let weight = |at: usize| f64::from(group.buckets[at].weight);
         let total: f64 = (0..group.buckets.len()).map(weight).sum();
+        let is_due = |&at: &usize| (1.0 - weight(at) / total).powi(passed.len() as i32) <= UNSEEN_BY_CHANCE;
         let is_dead = |&at: &usize| {
             let alone = Group { buckets: vec![group.buckets[at].clone()], ..Group::clone(group) };
             let alone = [Change::Group { before: Some(Arc::clone(group)), after: Some(Arc::new(alone)) }];
             let is_seen = passage(&main.prediction.header, &alone, expected, env).view.is_some_and(|view| {
                 view.forms.iter().all(|form| !form.is_empty() && main.prediction.view.forms.contains(form))
             });
-            is_seen
-                && (1.0 - weight(at) / total).powi(passed.len() as i32) <= UNSEEN_BY_CHANCE
-                && passed.iter().all(|it| observed.explains(&alone, it) == Some(false))
+            is_seen && passed.iter().all(|it| observed.explains(&alone, it) == Some(false))
         };
-        let dead: Vec<String> = (0..group.buckets.len()).filter(is_dead).map(|at| at.to_string()).collect();
+        let dead: Vec<String> =
+            (0..group.buckets.len()).filter(is_due).filter(is_dead).map(|at| at.to_string()).collect();
         let (buckets, verb) = match (dead.len(), main.seen.is_empty()) {
             (0, _) => return None,
             (1, true) => ("bucket", "drops"),
