@@ -21,17 +21,19 @@ from lab.shim import Shim
 from lab.witness import Pipeline
 
 LIST = Path(__file__).parents[2] / "target/tmp/one-bit-faults.tsv"
-# Each ruleset with the least number of faults to replay.
-SAMPLES = {"classbench/acl1_1k": 12, "stanford/yoza_flat": 12, "faucet/at-x210-4": 6, "faucet/ovs-redcables": 6}
+# Each ruleset with the least number of faults to replay. yoza_flat has too many neighbours for one Open vSwitch thread.
+SAMPLES = {"classbench/acl1_1k": 12, "faucet/at-x210-4": 6, "faucet/ovs-redcables": 6}
 PATIENCE = 400
 # As in the other benchmark, the main sweep is slowed and covering gets up to 1,000 probes a second.
 SETTINGS = "[probes]\nrate = 5000\nmin_sweep_ms = 10000\n"
 # Open vSwitch takes a mask on these fields alone.
 MASKABLE = re.compile(r"(dl|nw|tp|tcp|udp|ipv6)_(src|dst)|vlan_tci")
+LAST_PORT = 0xFEFF
 
 
 def can_be_held(flow: Flow) -> bool:
-    return all(MASKABLE.fullmatch(name) for name in re.findall(r"(\w+)=[^,]*/", flow.match))
+    masked, ports = re.findall(r"(\w+)=[^,]*/", flow.match), re.findall(r"in_port=(\d+)", flow.match)
+    return all(map(MASKABLE.fullmatch, masked)) and all(int(port) <= LAST_PORT for port in ports)
 
 
 def batches(name: str) -> Iterator[list[tuple[Flow, Flow]]]:
