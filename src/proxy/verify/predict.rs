@@ -85,6 +85,11 @@ pub struct Prediction {
 }
 
 impl Prediction {
+    /// The first rule on its way that has an idle timeout.
+    pub fn idle_rule(&self) -> Option<&Arc<Rule>> {
+        self.path.iter().find(|rule| rule.idle_timeout != 0)
+    }
+
     /// Whether it takes its way only because of an open fault. What such a switch does is partly a guess, so the
     /// counters on that way prove nothing.
     pub fn relies_on_fault(&self, expected: &Expected) -> bool {

@@ -267,7 +267,7 @@ pub const COVER_METER_ROOM: f64 = 2.0;
 pub const COVER_CYCLE: Time = secs(4);
 pub const COVER_BURST: Time = ms(40);
 
-/// How long a counter must then stand still, for its rise during a diagnosis to be put down to our probes.
+/// How long a counter must stand still after a diagnosis, for its rise during that to be put down to our probes.
 pub const QUIET_AFTER_STRAYS: Time = secs(1);
 
 /// The pause after the planner has spent this long on a cover, for a switch with this share of all rules. Covers then

@@ -126,7 +126,8 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
     let (taken, takers) = partial::best_takers(&takers, &scales.observed);
     // What a fault in one of the probe's own rules would explain, if it is no more involved than one wrong bit.
     let simple = extents.iter().filter(|it| it.conditions() <= 1).map(|it| it.failures);
-    let rival = simple.chain(equals.first().map(|best| scales.explained_by(&best.changes))).max();
+    let explained = equals.first().map(|best| scales.explained_by(&best.changes));
+    let rival = simple.chain(explained).max();
     let is_tied = !takers.is_empty() && Some(taken) == rival;
     if !takers.is_empty() && Some(taken) >= rival {
         let counted = takers.iter().find(|taker| counted_strays.contains(&taker.rule));
@@ -142,11 +143,13 @@ pub fn blame(case: Case, visited: &FxHashSet<Packed>, expected: &Expected, env: 
         }
     }
     let whole = extents.iter().filter(|it| it.conditions() == 0).map(|it| it.failures);
-    let whole = whole.chain(equals.first().map(|best| scales.explained_by(&best.changes))).max();
+    let whole = whole.chain(explained).max();
     if let Some(plain) = extents.first().filter(|it| partial::is_plain(it) && Some(it.failures) > whole) {
         return fault(scales.part_finding(plain.into(), None));
     }
-    if let Some(dead_end) = scales.dead_end(equals.first()) {
+    if let Some(dead_end) =
+        equals.first().zip(explained).and_then(|(best, explained)| scales.dead_end(&best.rule, explained))
+    {
         let mut finding = scales.finding(dead_end, Vec::new());
         finding.lookalikes.extend(equals.into_iter().take(1).flat_map(|lesser| lesser.changes));
         return fault(finding);
@@ -269,9 +272,7 @@ impl Scales<'_> {
                 .explains(&hypothesis.changes, self.observed.main)
                 .unwrap_or(self.observed.main.seen.is_empty())
                 && twins().chain(passed).all(|observation| allows(observation));
-            let explained =
-                fits.then(|| self.observed.failed.iter().filter(|observation| allows(observation)).count())?;
-            Some((explained, hypothesis))
+            fits.then(|| (self.explained_by(&hypothesis.changes), hypothesis))
         };
         self.hypotheses().into_iter().filter_map(weigh).collect()
     }
@@ -354,10 +355,8 @@ impl Scales<'_> {
         (is_guess && is_unseen).then(|| Subject::of(faulty))
     }
 
-    /// A rule that no probe gets past, if that accounts for more failures than `best` does.
-    fn dead_end(&self, best: Option<&Hypothesis>) -> Option<Hypothesis> {
-        let Hypothesis { changes, rule: blamed, .. } = best?;
-        let explained = self.explained_by(changes);
+    /// A rule that no probe gets past, if that accounts for more failures than the `blamed` rule has `explained`.
+    fn dead_end(&self, blamed: &Rule, explained: usize) -> Option<Hypothesis> {
         let is_stuck = |rule: &Arc<Rule>| {
             let leads_on =
                 rule.instructions.goto.is_some() || rule.table > blamed.table && cut_short(rule).is_some();

@@ -294,8 +294,7 @@ impl Diagnosis {
             narrowing.take(observation, expected);
             if !observation.has_passed() && Packed::new(&observation.prediction.header) == self.symptom.probe
             {
-                let takers = Taker::all(observation, expected, env);
-                self.try_takers(takers, observation.prediction.path.clone(), plans, expected, out);
+                self.try_takers(at, plans, expected, env, out);
             }
         }
         while narrowing.has_work() {
@@ -307,16 +306,19 @@ impl Diagnosis {
         self.narrowing.insert(narrowing).has_work()
     }
 
-    /// Asks for probes that tell each taker from the others, and from a fault in a rule on the symptom's `path`.
+    /// Finds the takers of the symptom's probe, whose observation is `at`. Asks for probes that tell each from the
+    /// others, and from a fault in a rule on its way.
     fn try_takers(
         &mut self,
-        takers: Vec<Taker>,
-        path: Vec<Arc<Rule>>,
+        at: usize,
         plans: &Plans,
         expected: &Expected,
+        env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
-        let may_refresh = path.iter().find(|rule| rule.idle_timeout != 0);
+        let failed = &self.observations[at];
+        let takers = Taker::all(failed, expected, env);
+        let (path, may_refresh) = (&failed.prediction.path, failed.prediction.idle_rule());
         let mut ask = |change: Change, avoid: Vec<Arc<Rule>>| {
             let query = Query { alternative: vec![change], avoid, may_refresh: may_refresh.cloned() };
             self.queries.insert(out.ask(query, None));
@@ -327,7 +329,7 @@ impl Diagnosis {
             if !others.is_empty() {
                 ask(taker.change(), others);
             }
-            for rule in &path {
+            for rule in path {
                 ask(taker.change(), vec![Arc::clone(rule)]);
                 if rule.table == taker.rule.table {
                     ask(Change::removed(Arc::clone(rule)), vec![Arc::clone(&taker.flipped)]);
@@ -364,7 +366,7 @@ impl Diagnosis {
             .for_each(|other| self.offer(&Packed::new(&other)));
 
         let mut queries = Vec::new();
-        let idle = failed.path.iter().find(|rule| rule.idle_timeout != 0);
+        let idle = failed.idle_rule();
         let mut ask = |change: Change, avoid: &Arc<Rule>| {
             queries.push(Query {
                 alternative: vec![change],

@@ -73,7 +73,7 @@ fn losses(prediction: &Prediction, expected: &Expected, env: &Env<'_>) -> (Vec<b
 /// can. If another of its rules fails for just such packets, these fail too.
 pub fn detours(failed: &Prediction) -> impl Iterator<Item = (Query, Match)> {
     let Prediction { header, path, .. } = failed;
-    let may_refresh = path.iter().find(|rule| rule.idle_timeout != 0);
+    let may_refresh = failed.idle_rule();
     path.iter().flat_map(move |avoided| {
         let keeping = |is_kept: &dyn Fn(Field) -> bool| {
             let fields = variety::varied_fields(header).chain([Field::InPort]);

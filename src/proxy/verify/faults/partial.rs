@@ -127,7 +127,7 @@ pub fn extents(observed: &Observed<'_>, is_own: impl Fn(&Rule) -> bool) -> Vec<E
 /// fail only if that extent is right. There are none where the whole of some rule seems to fail.
 pub fn cross_checks(observed: &Observed<'_>) -> Vec<(Query, Match)> {
     let (extents, path) = (extents(observed, |_| false), &observed.main.prediction.path);
-    let may_refresh = path.iter().find(|rule| rule.idle_timeout != 0);
+    let may_refresh = observed.main.prediction.idle_rule();
     let mut queries = Vec::new();
     for extent in extents.iter().take(CROSS_CHECKED).take_while(|it| it.conditions() > 0) {
         let rule = &extent.rule;
