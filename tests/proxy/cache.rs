@@ -79,6 +79,22 @@ fn a_fault_behind_a_stale_cached_drop_clears_after_the_rule_is_back() {
 }
 
 #[test]
+fn a_stale_drop_that_only_our_arp_probe_meets_is_a_fault_only_if_it_outlasts_a_rest() {
+    let arp = rule(&format!("arp,in_port={PREVIOUS},arp_tpa=10.0.0.254,actions=CONTROLLER"));
+    for is_renewed in [false, true] {
+        let mut bed = Testbed::ring_with(vec![Make::open_vswitch(); 3], |it| it.probes.cover = false);
+        bed.install(0, [&arp]);
+        bed.run(secs(2));
+        for second in 0..40 {
+            assert!(second > 0 && !is_renewed || bed.switch(0).cache_drop(&arp));
+            bed.run(secs(1));
+        }
+        assert_eq!(bed.faults().len(), usize::from(is_renewed), "{}", bed.log());
+        assert!(is_renewed || bed.evidence(0, &arp) == Evidence::Wire);
+    }
+}
+
+#[test]
 fn a_rule_that_stays_lost_stays_a_fault_on_a_switch_with_a_cache() {
     let (mut bed, rules) = (open_vswitches(), routes(0..1, 2));
     bed.install(0, &rules);

@@ -214,3 +214,68 @@ fn covering_can_be_turned_off() {
     bed.run(secs(15));
     assert!(bed.rule_status(0, &rule(ROUTE)).coverage.is_none());
 }
+
+/// Like Faucet's: an ACL, a VLAN table, a table that drops a spoofed source, and one that forwards.
+const ACL_PIPELINE: [&str; 11] = [
+    "priority=9,in_port=2,ipv6,ipv6_src=2001:db8:1::/48,actions=goto_table:1",
+    "priority=8,in_port=2,ipv6,ipv6_src=2001:db8:2::/48,actions=goto_table:1",
+    "priority=7,in_port=2,ipv6,actions=drop",
+    "priority=6,in_port=2,actions=goto_table:1",
+    "priority=6,in_port=3,actions=goto_table:1",
+    "table=1,priority=9,in_port=2,actions=goto_table:2",
+    "table=1,priority=9,in_port=3,actions=goto_table:2",
+    "table=2,priority=9,dl_src=00:0d:88:00:00:10,actions=drop",
+    "table=2,priority=1,actions=goto_table:3",
+    "table=3,priority=9,dl_dst=00:19:b9:00:00:05,actions=output:1",
+    "table=3,priority=1,actions=output:9",
+];
+
+#[test]
+fn counters_tell_a_rule_that_fails_for_one_protocol_from_a_swap_in_the_table_before() {
+    let mut bed = star(Make::honest(), &ACL_PIPELINE, |_| {});
+    let mut matches = rule(ACL_PIPELINE[5]).matches;
+    matches.set(Field::EthType, 0, 1 << 10);
+    for phase in 0..6 {
+        bed.run(ms(700 * phase));
+        assert!(bed.switch(0).corrupt(&rule(ACL_PIPELINE[5]), matches.clone()));
+        assert!(only_fault(&mut bed).rule.same_entry(&rule(ACL_PIPELINE[5])), "{}", bed.log());
+    }
+}
+
+#[test]
+fn a_drop_rule_that_takes_one_more_station_is_named_and_not_the_rules_on_that_stations_way() {
+    let mut bed = star(Make::honest(), &ACL_PIPELINE, |_| {});
+    for bit in 0..4 {
+        corrupt(
+            &mut bed,
+            ACL_PIPELINE[7],
+            &format!("dl_src=00:0d:88:00:00:10/ff:ff:ff:ff:ff:{:x}", 0xff ^ 1 << bit),
+        );
+        let words = format!("also takes dl_src=00:0d:88:00:00:{:x}", 0x10 | 1 << bit);
+        assert_told(&mut bed, ACL_PIPELINE[7], FaultKind::Action, &words);
+    }
+}
+
+#[test]
+fn a_wrong_output_is_not_called_a_loss_because_some_packets_would_go_there_anyway() {
+    let beneath = "priority=50,ip,nw_dst=10.2.0.0/25,actions=output:3";
+    let mut bed = star(Make::honest(), &[ROUTE, beneath, BENEATH], |_| {});
+    let instead = (*rule(beneath).instructions).clone();
+    bed.inject(0, sim::Fault::Rewire(rule(ROUTE), instead), Visibility::Hidden);
+    let fault = only_fault(&mut bed);
+    assert_eq!((&*fault.rule, fault.kind), (&rule(ROUTE), FaultKind::Action), "{}", bed.log());
+}
+
+#[test]
+fn a_loss_that_ends_during_its_diagnosis_is_put_down_to_no_other_rule_or_part() {
+    let mut bed = star(Make::honest(), &ACL_PIPELINE, |_| {});
+    bed.planning = ms(2)..=ms(4);
+    for lasting in (0..60).map(|step| ms(150 + 10 * step)) {
+        bed.inject(0, sim::Fault::Lose(rule(ACL_PIPELINE[8])), Visibility::Hidden);
+        bed.run(lasting);
+        bed.switch(0).heal();
+        bed.run(secs(3));
+    }
+    let is_right = |fault: &Fault| *fault.rule == rule(ACL_PIPELINE[8]) && fault.part.is_none();
+    assert!(!bed.faults().is_empty() && bed.faults().iter().all(is_right), "{}", bed.log());
+}

@@ -124,6 +124,24 @@ fn each_rule_on_the_way_through_a_pipeline_is_named() {
     }
 }
 
+#[test]
+fn an_inquest_does_not_take_the_place_of_a_probe_that_would_fail() {
+    let slow_sweep = |settings: &mut Settings| {
+        (settings.probes.min_sweep, settings.probes.readback, settings.probes.cover) =
+            (secs(4), ms(400), false)
+    };
+    let rules = [BRIDGE[0], BRIDGE[1], BRIDGE[7], BRIDGE[8], "table=2,priority=9,arp,actions=drop"];
+    let mut bed = lone(open_vswitch(), &rules, slow_sweep);
+    for phase in 0..8 {
+        bed.run(secs(10) + ms(500 * phase));
+        bed.inject(0, sim::Fault::Lose(rule(BRIDGE[7])), Visibility::Hidden);
+        assert!(bed.run_until(secs(10), |bed| bed.faults().len() > phase as usize), "{}", bed.log());
+        let fault = bed.faults().pop().unwrap();
+        assert_eq!((&*fault.rule, fault.evidence), (&rule(BRIDGE[7]), Evidence::Pipeline), "{}", bed.log());
+        bed.switch(0).heal();
+    }
+}
+
 /// A pipeline like that of a Faucet router, with a host on port 1 and a trunk on port 2.
 const ROUTER: [&str; 15] = [
     "table=1,priority=9,ip,dl_dst=0e:00:00:00:00:fe,actions=goto_table:2",

@@ -8,6 +8,7 @@ use rustc_hash::FxHashMap;
 use super::expected::Transition;
 use super::finding::Finding;
 use crate::model::{Change, Rule, RuleKey};
+use crate::proxy::event::Evidence;
 use crate::proxy::ids::Seq;
 use crate::proxy::subject::{Packed, Subject, Version};
 use crate::proxy::time::Time;
@@ -40,38 +41,52 @@ pub struct Symptom {
     pub former: Vec<Change>,
     /// Only a read-back that begins after this time can explain it.
     pub at: Time,
-    /// Whether probes alone could not tell two rules apart, so that it is worth waiting for their counters.
-    pub by_counters: bool,
+    /// Its evidence, if it has failed through `TABLE` on a switch with a flow cache. The cache is then not the cause, and
+    /// the diagnosis keeps out of it: a stale flow would go on failing a probe after the fault has ended.
+    pub in_tables: Option<Evidence>,
 }
 
 impl Symptom {
     pub fn new(probe: Packed, rule: Option<Arc<Rule>>, at: Time) -> Self {
-        Symptom { probe, rule, former: Vec::new(), at, by_counters: false }
+        Symptom { probe, rule, former: Vec::new(), at, in_tables: None }
     }
 }
 
-/// The rules whose symptoms have yet to be diagnosed, with how many each has.
 #[derive(Default)]
-pub struct Suspects(FxHashMap<RuleKey, usize>);
+pub struct Suspects {
+    /// The rules whose symptoms have yet to be diagnosed, with how many each has.
+    symptoms: FxHashMap<RuleKey, usize>,
+    /// The rules whose counters a diagnosis is reading.
+    counted: Vec<Arc<Rule>>,
+}
 
 impl Suspects {
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.symptoms.is_empty()
     }
 
     pub fn contains(&self, rule: &RuleKey) -> bool {
-        !self.0.is_empty() && self.0.contains_key(rule)
+        !self.symptoms.is_empty() && self.symptoms.contains_key(rule)
+    }
+
+    /// Whether a probe that goes this way would add to a counter that a diagnosis is reading.
+    pub fn are_counted_on(&self, path: &[Arc<Rule>]) -> bool {
+        self.counted.iter().any(|rule| path.iter().any(|hit| hit.same_entry(rule)))
+    }
+
+    pub fn set_counted(&mut self, rules: Vec<Arc<Rule>>) {
+        self.counted = rules;
     }
 
     pub fn add(&mut self, symptom: &Symptom) {
-        symptom.rule.iter().for_each(|rule| *self.0.entry(RuleKey::of(rule)).or_default() += 1);
+        symptom.rule.iter().for_each(|rule| *self.symptoms.entry(RuleKey::of(rule)).or_default() += 1);
     }
 
     pub fn remove(&mut self, symptom: &Symptom) {
         if let Some(key) = symptom.rule.as_ref().map(RuleKey::of)
-            && let Some(count) = self.0.remove(&key).filter(|&count| count > 1)
+            && let Some(count) = self.symptoms.remove(&key).filter(|&count| count > 1)
         {
-            self.0.insert(key, count - 1);
+            self.symptoms.insert(key, count - 1);
         }
     }
 }

@@ -266,6 +266,8 @@ pub const COVER_METER_ROOM: f64 = 2.0;
 /// The least time for one cycle of that, and how much of a pause may be made up for.
 pub const COVER_CYCLE: Time = secs(4);
 pub const COVER_BURST: Time = ms(40);
+/// How often it looks whether a diagnosis is still reading the counters on its way.
+pub const COVER_PAUSE: Time = ms(100);
 
 /// How long a counter must stand still after a diagnosis, for its rise during that to be put down to our probes.
 pub const QUIET_AFTER_STRAYS: Time = secs(1);
@@ -386,6 +388,8 @@ pub const RECHECK_WITHOUT_PROBE: Time = secs(1);
 /// this many tries from its link, and then a rest longer than the 10 s for which an unused flow is cached.
 pub const TRIES_FROM_LINK: u8 = 4;
 pub const CACHE_REST: Time = secs(12);
+/// A probe that fails from its link within this time of such a rest has not met a stale flow.
+pub const REST_MEMORY: Time = secs(60);
 /// The share of the monitoring probes that all open faults together may use.
 pub const RECHECK_SHARE: f64 = 0.2;
 /// The pause after a repair starts at the first and doubles up to the second.

@@ -31,7 +31,7 @@ use std::sync::Arc;
 use super::env::Env;
 use super::expected::{Epoch, Expected, Leave};
 use super::finding::Finding;
-use super::notice::{Notice, Suspects};
+use super::notice::{Notice, Suspects, Symptom};
 use super::outbox::Outbox;
 use super::plans::Plans;
 use super::predict::{Aim, predict};
@@ -41,7 +41,7 @@ use super::timing;
 use crate::model::{PortNo, Rule, TableId};
 use crate::pipeline::trace;
 use crate::proxy::concern::Concern;
-use crate::proxy::event::FaultKind;
+use crate::proxy::event::{Evidence, FaultKind};
 use crate::proxy::ids::QueryId;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::Time;
@@ -90,6 +90,8 @@ pub struct Audit {
     /// As of the last read-back: the epoch and the number of lost probes, and the number of open faults.
     probing: (Epoch, u64),
     faults: usize,
+    /// The epoch in which a culprit was last referred to a diagnosis.
+    referred: Option<Epoch>,
 }
 
 impl Audit {
@@ -174,7 +176,10 @@ impl Audit {
             match inquest.take_listing(listing, entry.ports.as_ref(), plans, expected, prober, env, out) {
                 Progress::Waiting => {}
                 Progress::NothingFound => self.give_up(env.now, out),
-                Progress::Found(culprit, weighing) => self.conclude(culprit, &weighing, env, out),
+                Progress::Found(culprit, weighing) => match self.referral(&culprit, plans, expected, env) {
+                    Some(symptom) => out.notify(Notice::Symptom(symptom)),
+                    None => self.conclude(culprit, &weighing, env, out),
+                },
             }
         } else {
             shortfalls.iter().for_each(|(at, all)| self.judge_traffic(*at, all, parts.expected, env, out));
@@ -282,6 +287,25 @@ impl Audit {
         let rest = self.rests.entry(inquest.junction()).or_default();
         rest.until = now + timing::INQUEST_REST * (1 << rest.doublings);
         rest.doublings = (rest.doublings + 1).min(timing::INQUEST_DOUBLINGS);
+    }
+
+    /// Ends the inquest with a symptom, if the culprit's own probe should fail. That says more than counters can, and the
+    /// inquest has held up the sweep that would have sent it. If the diagnosis finds nothing, the next inquest has the
+    /// last word. Where real traffic is being lost, the quicker answer matters more.
+    fn referral(
+        &mut self,
+        culprit: &Culprit,
+        plans: &Plans,
+        expected: &Expected,
+        env: &Env<'_>,
+    ) -> Option<Symptom> {
+        let has_time =
+            self.inquest.as_ref()?.0.junction().is_none() && self.referred != Some(expected.epoch());
+        let probe = plans.probe(&culprit.rule).filter(|_| has_time && culprit.kind == FaultKind::Missing)?;
+        predict(&probe.header(), &Aim::Present(Arc::clone(&culprit.rule)), expected, env).ok()?;
+        (self.inquest, self.referred) = (None, Some(expected.epoch()));
+        let in_tables = env.abilities.has_flow_cache().then_some(Evidence::Pipeline);
+        Some(Symptom { in_tables, ..Symptom::new(probe.clone(), Some(Arc::clone(&culprit.rule)), env.now) })
     }
 
     fn conclude(&mut self, culprit: Culprit, weighing: &Weighing, env: &Env<'_>, out: &mut Outbox<'_>) {

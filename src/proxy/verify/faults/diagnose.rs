@@ -9,12 +9,14 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::blame::{Case, beneath, failing};
+use super::blame::{Case, failing};
+use super::counts::{Counting, Counts, Step};
 use super::narrow::{self, Narrowing};
-use super::observed::{Observation, Observed};
+use super::observed::{Observation, Observed, observe};
 use super::partial::{self, Taker};
+use super::whole::beneath;
 use crate::model::{Change, Header, Rule};
-use crate::probe::{Proof, Query, cut_short};
+use crate::probe::{Query, cut_short};
 use crate::proxy::ids::QueryId;
 use crate::proxy::marker::Token;
 use crate::proxy::subject::Packed;
@@ -26,9 +28,7 @@ use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::plans::Plans;
 use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, passage, passage_without, predict};
 use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
-use crate::proxy::verify::timing::{
-    COUNTER_LAG, DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL, QUIET_AFTER_STRAYS,
-};
+use crate::proxy::verify::timing::{DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL};
 
 /// The most queries in one diagnosis.
 const QUERIES: usize = 128;
@@ -48,7 +48,7 @@ const NEIGHBOURS: usize = 16;
 /// |---|---|---|
 /// | `Reading` | A listing has been judged, and the symptom's rule and probe still stand | `Probing` |
 /// | `Probing` | Every query and measurement is back, cross-checks included, and the symptom's probe still fails | `Rereading` |
-/// | `Rereading` | Another listing has been judged, and one more if another rule seems to have counted the probes | blame |
+/// | `Rereading` | Another listing has been judged, the symptom's probe has failed once more, and any counting is over | blame |
 ///
 /// Each also ends at a deadline. Where the symptom has gone, the diagnosis is dropped.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,6 +57,14 @@ enum Phase {
     Reading(Time),
     Probing,
     Rereading(Time),
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum LastLook {
+    #[default]
+    NotAwaited,
+    Awaited(Token),
+    Passed,
 }
 
 /// Where a diagnosis stands.
@@ -82,31 +90,23 @@ pub struct Diagnosis {
     measurements: FxHashSet<Token>,
     retries: usize,
     observations: Vec<Observation>,
-    /// The counters of the rules on the symptom's way, before the probes.
-    counts: Vec<(Arc<Rule>, Option<u64>)>,
+    /// The symptom's probe, sent after all others. A fault that ended among those would look like a part of some rule.
+    last_look: LastLook,
+    counting: Option<Counting>,
+    counts: Option<Counts>,
     narrowing: Option<Narrowing>,
     /// How many of the observations have been followed up.
     followed: usize,
-    /// The rules that may be taking the symptom's probe, each with the packets that it had counted and we did not expect.
-    takers: Vec<(Taker, u64)>,
-    /// Those that seem to have counted the failed probes, each with its count then.
-    with_strays: Option<Vec<(Taker, u64)>>,
+    /// The rules that may be taking the symptom's probe.
+    takers: Vec<Taker>,
     /// How many more times the parts that seem to fail may be put to the test.
     cross_checks: usize,
-}
-
-fn packets(rule: &Arc<Rule>, expected: &Expected) -> Option<u64> {
-    Some(expected.records().get(rule)?.counter().packets())
-}
-
-fn strays(taker: &Taker, expected: &Expected) -> u64 {
-    expected.records().get(&taker.rule).map_or(0, |record| record.counter().others())
 }
 
 impl Diagnosis {
     pub fn new(symptom: Symptom, now: Time) -> Self {
         let (phase, deadline) = (Phase::Reading(symptom.at), now.max(symptom.at) + DIAGNOSIS_READ_PATIENCE);
-        let (queries, to_send, offered, measurements, observations, counts) = Default::default();
+        let (queries, to_send, offered, measurements, observations, counting, counts) = Default::default();
         Diagnosis {
             symptom,
             phase,
@@ -117,13 +117,21 @@ impl Diagnosis {
             measurements,
             retries: 0,
             observations,
+            last_look: LastLook::default(),
+            counting,
             counts,
             narrowing: None,
             followed: 0,
             takers: Vec::new(),
-            with_strays: None,
             cross_checks: CROSS_CHECKS,
         }
+    }
+
+    /// Goes on with a complete case, for which the counters of some rules are needed.
+    pub fn counting(case: Case, rules: &[Arc<Rule>], now: Time) -> Self {
+        let Case { symptom, observations, takers, .. } = case;
+        let (phase, counting) = (Phase::Rereading(Time::ZERO), Some(Counting::new(rules, now)));
+        Diagnosis { phase, observations, takers, counting, ..Diagnosis::new(symptom, now) }
     }
 
     fn offer(&mut self, probe: &Packed) {
@@ -138,8 +146,13 @@ impl Diagnosis {
         }
     }
 
-    pub fn take_measured(&mut self, measured: Measured) {
-        if !self.measurements.remove(&measured.token) {
+    pub fn take_measured(&mut self, measured: Measured, now: Time) {
+        if let Some(counting) = &mut self.counting {
+            return counting.take_measured(measured, now);
+        } else if self.last_look == LastLook::Awaited(measured.token) {
+            let has_failed = !measured.is_void() && !measured.is_as_expected();
+            return self.last_look = if has_failed { LastLook::NotAwaited } else { LastLook::Passed };
+        } else if !self.measurements.remove(&measured.token) {
             return;
         } else if !measured.is_void() {
             return self.observations.push(measured.into());
@@ -161,6 +174,14 @@ impl Diagnosis {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Progress {
+        if let Some(counting) = &mut self.counting {
+            self.counts = match counting.tend(&self.symptom, judged, expected, prober, env, out) {
+                Step::Waiting { until, read_after } => return Progress::Waiting { until, read_after },
+                Step::Dropped => return Progress::Dropped,
+                Step::Done(counts) => Some(counts),
+            };
+            (self.counting, self.deadline) = (None, env.now + DIAGNOSIS_READ_PATIENCE);
+        }
         loop {
             let has_more = self.phase == Phase::Probing && self.follow_up(plans, expected, env, out);
             for probe in std::mem::take(&mut self.to_send) {
@@ -171,16 +192,11 @@ impl Diagnosis {
                     self.to_send.push(probe);
                     continue;
                 }
-                self.measurements.extend(observe(
-                    &probe,
-                    probe == self.symptom.probe,
-                    expected,
-                    prober,
-                    env,
-                    out,
-                ));
+                self.measurements.extend(observe(&probe, &self.symptom, expected, prober, env, out));
             }
             let (is_ready, read_after) = match self.phase {
+                _ if self.last_look == LastLook::Passed => return Progress::Dropped,
+                Phase::Rereading(after) if judged >= after => (self.last_look == LastLook::NotAwaited, None),
                 Phase::Reading(after) | Phase::Rereading(after) => (judged >= after, Some(after)),
                 Phase::Probing if has_more && env.now < self.deadline => {
                     return Progress::Waiting { until: env.now, read_after: None };
@@ -203,11 +219,6 @@ impl Diagnosis {
                         return Progress::Dropped;
                     };
                     (self.phase, self.deadline) = (Phase::Probing, env.now + DIAGNOSIS_PATIENCE);
-                    self.counts = prediction
-                        .path
-                        .iter()
-                        .map(|rule| (Arc::clone(rule), packets(rule, expected)))
-                        .collect();
                     self.narrowing = Some(Narrowing::new(&prediction, expected, env));
                     self.choose_probes(&prediction, plans, expected, env, out);
                 }
@@ -220,8 +231,21 @@ impl Diagnosis {
                     if env.now < self.deadline && self.cross_check(main, expected, env, out) {
                         continue;
                     }
-                    let after = if self.symptom.by_counters { env.now + COUNTER_LAG } else { env.now };
-                    (self.phase, self.deadline) = (Phase::Rereading(after), after + DIAGNOSIS_READ_PATIENCE);
+                    let Ok(again) = predict(&self.symptom.probe.header(), &Aim::Diagnose, expected, env)
+                    else {
+                        return Progress::Dropped;
+                    };
+                    let again =
+                        Prediction { skips_link: self.observations[main].prediction.skips_link, ..again };
+                    self.last_look = LastLook::Awaited(prober.start(
+                        Aim::Diagnose,
+                        again,
+                        Mode::Single,
+                        Urgency::Urgent,
+                        out,
+                    ));
+                    (self.phase, self.deadline) =
+                        (Phase::Rereading(env.now), env.now + DIAGNOSIS_READ_PATIENCE);
                 }
                 // An observation counts only if its probe could be sent again, which it cannot while its link is checked.
                 Phase::Rereading(_)
@@ -230,29 +254,11 @@ impl Diagnosis {
                     return Progress::Waiting { until: env.now + LINK_POLL, read_after: None };
                 }
                 Phase::Rereading(_) => {
-                    if self.find_strays(expected) {
-                        let after = env.now + QUIET_AFTER_STRAYS;
-                        (self.phase, self.deadline) =
-                            (Phase::Rereading(after), after + DIAGNOSIS_READ_PATIENCE);
-                        continue;
-                    }
-                    let counts = self.counts.drain(..).filter(|_| self.symptom.by_counters);
-                    let counted = counts
-                        .filter(|(rule, before)| packets(rule, expected) > *before)
-                        .map(|(rule, _)| rule)
-                        .collect();
-                    let has_stopped = |(taker, count): &(Taker, u64)| strays(taker, expected) == *count;
-                    let strays = self.with_strays.take().into_iter().flatten().filter(has_stopped);
-                    let counted_strays = strays.map(|(taker, _)| taker.rule).collect();
-                    let takers = self.takers.drain(..).map(|(taker, _)| taker).collect();
-                    let (symptom, observations) =
-                        (self.symptom.clone(), std::mem::take(&mut self.observations));
                     return Progress::Complete(Case {
-                        symptom,
-                        observations,
-                        counted,
-                        takers,
-                        counted_strays,
+                        symptom: self.symptom.clone(),
+                        observations: std::mem::take(&mut self.observations),
+                        takers: std::mem::take(&mut self.takers),
+                        counts: self.counts.take(),
                     });
                 }
             }
@@ -267,23 +273,6 @@ impl Diagnosis {
         self.queries
             .extend(queries.into_iter().take(QUERIES).map(|(query, among)| out.ask_among(query, among)));
         !self.queries.is_empty()
-    }
-
-    /// Notes the takers whose counters have risen by about as many packets as have failed, once. Returns whether there
-    /// are any. Real traffic can do that too, but then the counter goes on rising.
-    fn find_strays(&mut self, expected: &Expected) -> bool {
-        if !self.symptom.by_counters || self.with_strays.is_some() {
-            return false;
-        }
-        let failed = self.observations.iter().filter(|it| !it.has_passed()).map(|it| u64::from(it.samples));
-        let sent: u64 = failed.sum();
-        let about = (sent * 2 / 3).max(1)..=sent * 3;
-        let has_counted = |(taker, before): &&(Taker, u64)| {
-            about.contains(&strays(taker, expected).saturating_sub(*before))
-        };
-        let takers = self.takers.iter().filter(has_counted);
-        let counts = takers.map(|(taker, _)| (taker.clone(), strays(taker, expected))).collect();
-        !self.with_strays.insert(counts).is_empty()
     }
 
     /// Offers the probes that the observations so far call for, and returns whether there are more for another turn.
@@ -337,7 +326,7 @@ impl Diagnosis {
             }
         }
         takers.iter().filter_map(|taker| plans.probe(&taker.rule)).for_each(|probe| self.offer(probe));
-        self.takers = takers.iter().map(|taker| (taker.clone(), strays(taker, expected))).collect();
+        self.takers = takers;
     }
 
     /// Offers the probes that are at hand, and asks the planner for the rest. `failed` is the symptom's prediction.
@@ -412,31 +401,4 @@ impl Diagnosis {
         self.queries
             .extend(narrow::detours(failed).take(QUERIES).map(|(query, among)| out.ask_among(query, among)));
     }
-}
-
-/// Starts to measure a probe, if it is safe whichever rule on its way is missing. The symptom's own is.
-fn observe(
-    probe: &Packed,
-    is_symptom: bool,
-    expected: &Expected,
-    prober: &mut Prober,
-    env: &Env<'_>,
-    out: &mut Outbox<'_>,
-) -> Option<Token> {
-    let mut prediction = predict(&probe.header(), &Aim::Diagnose, expected, env).ok()?;
-    let Prediction { header, view, path, .. } = &prediction;
-    let losses: Vec<_> = path.iter().map(|rule| passage_without(header, rule, expected, env).view).collect();
-    if !is_symptom && !losses.iter().all(|loss| expected.surroundings().permits(header, view, loss.as_ref()))
-    {
-        return None;
-    }
-    // Where a rule's loss would only add copies, the expected ones coming back is no sign that all is well.
-    let adding = losses.iter().flatten().filter(|loss| view.proof_against(loss) != Some(Proof::Arrival));
-    prediction.telltale = adding
-        .flat_map(|loss| loss.forms.iter().flatten())
-        .filter(|copy| !view.may_show(copy))
-        .cloned()
-        .collect();
-    let mode = if is_symptom || !prediction.telltale.is_empty() { Mode::Thorough } else { Mode::UntilPassed };
-    Some(prober.start(Aim::Diagnose, prediction, mode, Urgency::Urgent, out))
 }

@@ -4,6 +4,8 @@
 //! |---|---|
 //! | `symptoms` | The failed probes that have yet to be looked into. |
 //! | `diagnose`, `blame` | Gathering observations for one of them, and naming the rule at fault. |
+//! | `lineup`, `counts` | Ranking the faults that would explain it. The counters that settle a tie. |
+//! | `whole` | Faults of a whole rule. |
 //! | `narrow`, `partial`, `extent` | Finding which packets fail. Faults of less than a whole rule, and the words for them. |
 //! | `observed` | What came back, and what that says of a rule. |
 //! | `second_look` | Waiting for a difference in a listing to repeat. |
@@ -11,8 +13,10 @@
 //! | `repair` | Putting the controller's rules back. |
 
 mod blame;
+mod counts;
 mod diagnose;
 mod extent;
+mod lineup;
 mod narrow;
 mod observed;
 mod open;
@@ -22,6 +26,7 @@ mod second_look;
 mod symptoms;
 #[cfg(test)]
 mod tests;
+mod whole;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -157,7 +162,7 @@ impl Faults {
         out: &mut Outbox<'_>,
     ) {
         match (&measured.aim, &mut self.diagnosis) {
-            (Aim::Diagnose, Some(diagnosis)) => diagnosis.take_measured(measured),
+            (Aim::Diagnose, Some(diagnosis)) => diagnosis.take_measured(measured, env.now),
             _ => self.open.take_measured(measured, expected, prober, env, out),
         }
     }
@@ -220,7 +225,7 @@ impl Faults {
     fn conclude(&mut self, case: Case, expected: &mut Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
         let symptom = case.symptom.clone();
         self.visited.insert(symptom.probe.clone());
-        match blame::blame(case, &self.visited, expected, env) {
+        match blame::blame(&case, &self.visited, expected, env) {
             Blame::Nothing => {}
             // A fault that a listing showed is left for a listing to clear.
             Blame::FaultEnded(fault) => {
@@ -234,14 +239,15 @@ impl Faults {
                 }
             }
             Blame::BadGuess(fault) => self.stop_guessing(fault, expected),
-            // The counters first have to catch up with the probes that were sent so far.
-            Blame::NeedsCounters => self.symptoms.push_first(Symptom {
-                at: env.now + timing::COUNTER_LAG,
-                by_counters: true,
-                ..symptom
-            }),
+            Blame::NeedsCounters(rules) => {
+                self.diagnosis = Some(Box::new(Diagnosis::counting(case, &rules, env.now)));
+                self.symptoms.push_first(symptom);
+                self.symptoms.count(rules);
+            }
             Blame::Detour(probe) => {
-                let detour = Symptom::new(probe, None, symptom.at);
+                // It has failed only by the way in that this diagnosis used.
+                let in_tables = symptom.in_tables.map(|_| Evidence::Pipeline);
+                let detour = Symptom { in_tables, ..Symptom::new(probe, None, symptom.at) };
                 self.symptoms.push_first(symptom);
                 self.symptoms.push_first(detour);
             }

@@ -1,16 +1,20 @@
-//! What came back of a diagnosis's probes, and what that says of a rule.
+//! Sending a diagnosis's probes, what came back of them, and what that says of a rule.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::model::{Change, Header, Rule};
 use crate::pipeline::Step;
-use crate::probe::{Sighting, cut_short};
+use crate::probe::{Entry, Proof, Sighting, cut_short};
 use crate::proxy::event::Evidence;
-use crate::proxy::subject::Subject;
+use crate::proxy::marker::Token;
+use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
-use crate::proxy::verify::predict::{Aim, Prediction, agrees, passage, predict};
-use crate::proxy::verify::prober::Measured;
+use crate::proxy::verify::notice::Symptom;
+use crate::proxy::verify::outbox::Outbox;
+use crate::proxy::verify::predict::{Aim, Prediction, agrees, passage, passage_without, predict};
+use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
 
 /// What came back of one probe.
 pub struct Observation {
@@ -27,7 +31,7 @@ impl From<Measured> for Observation {
 
 impl Observation {
     pub fn evidence(&self) -> Evidence {
-        self.prediction.entry.into()
+        self.prediction.way_in().into()
     }
 
     pub fn has_passed(&self) -> bool {
@@ -55,6 +59,35 @@ impl Observation {
         predict(&self.prediction.header, &Aim::Diagnose, expected, env)
             .is_ok_and(|now| now.view == self.prediction.view)
     }
+}
+
+/// Starts to measure a probe, if it is safe whichever rule on its way is missing. The symptom's own is.
+pub fn observe(
+    probe: &Packed,
+    symptom: &Symptom,
+    expected: &Expected,
+    prober: &mut Prober,
+    env: &Env<'_>,
+    out: &mut Outbox<'_>,
+) -> Option<Token> {
+    let is_symptom = *probe == symptom.probe;
+    let mut prediction = predict(&probe.header(), &Aim::Diagnose, expected, env).ok()?;
+    let Prediction { header, view, path, .. } = &prediction;
+    let losses: Vec<_> = path.iter().map(|rule| passage_without(header, rule, expected, env).view).collect();
+    if !is_symptom && !losses.iter().all(|loss| expected.surroundings().permits(header, view, loss.as_ref()))
+    {
+        return None;
+    }
+    // Where a rule's loss would only add copies, the expected ones coming back is no sign that all is well.
+    let adding = losses.iter().flatten().filter(|loss| view.proof_against(loss) != Some(Proof::Arrival));
+    prediction.telltale = adding
+        .flat_map(|loss| loss.forms.iter().flatten())
+        .filter(|copy| !view.may_show(copy))
+        .cloned()
+        .collect();
+    prediction.skips_link = symptom.in_tables.is_some() && prediction.entry == Entry::Wire;
+    let mode = if is_symptom || !prediction.telltale.is_empty() { Mode::Thorough } else { Mode::UntilPassed };
+    Some(prober.start(Aim::Diagnose, prediction, mode, Urgency::Urgent, out))
 }
 
 /// The observations that hypotheses are weighed against.
@@ -92,6 +125,13 @@ impl<'a> Observed<'a> {
 
     pub fn failures_through(&self, rule: &Rule) -> usize {
         self.failed.iter().filter(|it| it.meets(rule)).count()
+    }
+
+    /// Whether the failed probes that meet a rule have all turned up at the same ports, as if it sent them there.
+    pub fn stray_alike(&self, rule: &Rule) -> bool {
+        let ports = |it: &Observation| it.seen.iter().map(|copy| copy.port).collect::<BTreeSet<_>>();
+        let mut meeting = self.failed.iter().filter(|it| it.meets(rule));
+        !self.main.seen.is_empty() && meeting.all(|it| ports(it) == ports(self.main))
     }
 
     /// How many probes have shown a rule at work. They must show that they got past it, unless it drops.

@@ -1,8 +1,9 @@
 //! The symptoms that have yet to be diagnosed. The first is the one that is being looked into.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
-use crate::model::Change;
+use crate::model::{Change, Rule};
 use crate::pipeline::trace;
 use crate::proxy::event::Evidence;
 use crate::proxy::verify::env::Env;
@@ -42,7 +43,13 @@ impl Symptoms {
         self.queue.push_front(symptom);
     }
 
+    /// Keeps routine probes off some rules, until the first symptom is taken out.
+    pub fn count(&mut self, rules: Vec<Arc<Rule>>) {
+        self.suspects.set_counted(rules);
+    }
+
     pub fn pop(&mut self) -> Option<Symptom> {
+        self.suspects.set_counted(Vec::new());
         self.queue.pop_front().inspect(|symptom| self.suspects.remove(symptom))
     }
 

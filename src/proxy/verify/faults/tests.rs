@@ -21,10 +21,9 @@ fn blamed(rules: &[&Arc<Rule>], probes: &[(Header, bool)]) -> Blame {
             Observation { prediction, seen: came_back.then_some(copy).into_iter().collect(), samples: 9 }
         };
         let symptom = Symptom::new(Packed::new(&probes[0].0), None, env.now);
-        let (observations, (counted, takers, counted_strays)) =
-            (probes.iter().map(observe).collect(), Default::default());
-        let case = Case { symptom, observations, counted, takers, counted_strays };
-        blame::blame(case, &FxHashSet::default(), &expected, env)
+        let observations = probes.iter().map(observe).collect();
+        let case = Case { symptom, observations, takers: Vec::new(), counts: None };
+        blame::blame(&case, &FxHashSet::default(), &expected, env)
     })
 }
 
@@ -38,7 +37,7 @@ fn other_probes_tell_which_of_the_rules_on_the_way_is_missing() {
     let [one, two] = [1, 2].map(|host| rule(&format!("table=1,ip,nw_dst=10.0.0.{host},actions=CONTROLLER")));
     let rules = [&first, &one, &two];
     assert!(matches!(blamed(&rules, &[(probe(1), true)]), Blame::Nothing));
-    assert!(matches!(blamed(&rules, &[(probe(1), false)]), Blame::NeedsCounters));
+    assert!(matches!(blamed(&rules, &[(probe(1), false)]), Blame::NeedsCounters(_)));
     assert_eq!(
         fault(blamed(&rules, &[(probe(1), false), (probe(2), true)])),
         Some((FaultKind::Missing, Arc::clone(&one)))

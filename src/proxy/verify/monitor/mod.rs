@@ -27,7 +27,7 @@ use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::{Time, earliest};
 use busy::BusyRules;
 use covering::Covering;
-use stale::StaleFlows;
+use stale::{Reviewed, StaleFlows};
 
 /// The most rules that are passed over before other work gets a look in.
 const SKIPS: usize = 32;
@@ -177,7 +177,7 @@ impl Monitor {
         let tries = if prober.under_way() < MEASUREMENTS { SKIPS } else { 0 };
         for _ in 0..tries {
             if let Some((aim, packet)) = self.covering.peek(env.now)
-                && self.start_covering(aim, &packet, expected, prober, env, out)
+                && self.start_covering((aim, packet), suspects, expected, prober, env, out)
             {
                 return true;
             }
@@ -226,18 +226,20 @@ impl Monitor {
     /// the few probes that it can spare are the sweep's.
     fn start_covering(
         &mut self,
-        aim: Aim,
-        packet: &Header,
+        (aim, packet): (Aim, Header),
+        suspects: &Suspects,
         expected: &mut Expected,
         prober: &mut Prober,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> bool {
-        let prediction = predict(packet, &aim, expected, env).ok().filter(|it| {
+        let prediction = predict(&packet, &aim, expected, env).ok().filter(|it| {
             !it.relies_on_fault(expected) && it.path.iter().all(|hit| hit.instructions.meter.is_none())
         });
-        let ready =
-            prediction.as_ref().map(|it| prober::meters_ready_at(it, timing::COVER_METER_ROOM, env, out));
+        let ready = prediction.as_ref().map(|it| match suspects.are_counted_on(&it.path) {
+            true => env.now + timing::COVER_PAUSE,
+            false => prober::meters_ready_at(it, timing::COVER_METER_ROOM, env, out),
+        });
         if let Some(ready) = ready.filter(|&ready| ready > env.now) {
             self.covering.put_off(ready);
             return false;
@@ -295,6 +297,7 @@ impl Monitor {
             },
         };
         let mut prediction = match predict(&probe.header(), &aim, expected, env) {
+            Ok(prediction) if suspects.are_counted_on(&prediction.path) => return Choice::Skip,
             Ok(prediction) => prediction,
             Err(Obstacle::Never(why)) if is_own => {
                 expected.records_mut().discredit(&rule, Evidence::Counter);
@@ -406,9 +409,13 @@ impl Monitor {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
-        let Some(measured) = self.stale.review(measured, expected, prober, env, out) else { return };
+        let Some(Reviewed { measured, fails_in_tables }) =
+            self.stale.review(measured, expected, prober, env, out)
+        else {
+            return;
+        };
         if let Aim::Cover(..) = measured.aim {
-            return self.take_covering(measured, expected, prober, env, out);
+            return self.take_covering(Reviewed { measured, fails_in_tables }, expected, prober, env, out);
         }
         let (Aim::Present(rule) | Aim::Above(rule, _) | Aim::Count(rule)) = &measured.aim else { return };
         let (key, has_passed) = (RuleKey::of(rule), measured.is_as_expected());
@@ -427,7 +434,7 @@ impl Monitor {
         }
         let Prediction { proof, telltale, beneath, .. } = &measured.prediction;
         if !has_passed {
-            return report(&measured.prediction, Some(key.0), expected, prober, env, out);
+            return report(&measured.prediction, fails_in_tables, Some(key.0), expected, prober, env, out);
         }
         prober.note_passed(&measured, env.now);
         // A probe proves a rule only if the rule beneath it is sound: were both missing, it might look the same.
@@ -453,7 +460,7 @@ impl Monitor {
 
     fn take_covering(
         &mut self,
-        measured: Measured,
+        Reviewed { measured, fails_in_tables }: Reviewed,
         expected: &mut Expected,
         prober: &mut Prober,
         env: &Env<'_>,
@@ -469,7 +476,7 @@ impl Monitor {
             }
             (false, false) => {
                 let own = wider.is_none().then(|| Arc::clone(rule));
-                report(&measured.prediction, own, expected, prober, env, out);
+                report(&measured.prediction, fails_in_tables, own, expected, prober, env, out);
             }
         }
         self.covering.take_measured(rule, &measured, expected);
@@ -479,6 +486,7 @@ impl Monitor {
 /// Reports a probe that has surely failed, with the rule that it was for.
 fn report(
     failed: &Prediction,
+    fails_in_tables: bool,
     rule: Option<Arc<Rule>>,
     expected: &mut Expected,
     prober: &Prober,
@@ -487,7 +495,9 @@ fn report(
 ) {
     let delay = timing::symptom_delay(prober.pace().lag(env.now), env.settings.barriers.deadline);
     allow_probes(failed, env.now + delay + timing::AFTER_A_SYMPTOM, expected);
-    out.notify(Notice::Symptom(Symptom::new(Packed::new(&failed.header), rule, env.now + delay)));
+    let symptom = Symptom::new(Packed::new(&failed.header), rule, env.now + delay);
+    let in_tables = fails_in_tables.then(|| failed.way_in().into());
+    out.notify(Notice::Symptom(Symptom { in_tables, ..symptom }));
 }
 
 /// Lets probes pass the rules with idle timeouts on a failed probe's way, for long enough to look into it.

@@ -1,11 +1,13 @@
 //! Telling a failed probe from one that has met a stale flow of its own.
 //!
 //! Such a probe passes through `TABLE`, which has no cache, and so does one like it from a link. It then keeps off its
-//! link for long enough for the stale flow to expire. If either of those fails, the first failure stands.
+//! link for long enough for the stale flow to expire. If either of those fails, the first failure stands. Where there is
+//! no other like it, as for ARP from one port, the failure stands only if it comes again after that rest.
 
 use rustc_hash::FxHashMap;
 
 use crate::model::Header;
+use crate::probe::Entry;
 use crate::proxy::marker::Token;
 use crate::proxy::subject::Packed;
 use crate::proxy::time::Time;
@@ -14,14 +16,21 @@ use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::predict::{Prediction, predict};
 use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
-use crate::proxy::verify::timing::CACHE_REST;
+use crate::proxy::verify::timing::{CACHE_REST, REST_MEMORY};
 use crate::proxy::verify::uncached::{has_own_flow, other_flow};
+
+/// A measurement that counts.
+pub struct Reviewed {
+    pub measured: Measured,
+    /// Whether its probe has failed through `TABLE`, on a switch with a flow cache.
+    pub fails_in_tables: bool,
+}
 
 #[derive(Default)]
 pub struct StaleFlows {
     /// The measurements that have failed, each under the token of the one that looks into it.
     failures: FxHashMap<Token, Measured>,
-    /// The probes that keep off their links, and until when.
+    /// The probes that keep off their links or lately did, and until when.
     resting: FxHashMap<Packed, Time>,
 }
 
@@ -38,31 +47,50 @@ impl StaleFlows {
         prober: &mut Prober,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
-    ) -> Option<Measured> {
+    ) -> Option<Reviewed> {
         let has_failed = !measured.is_void() && !measured.is_as_expected();
-        let (failure, next) = match self.failures.remove(&measured.token) {
+        let by_table = env.abilities.has_flow_cache() && measured.prediction.way_in() == Entry::Table;
+        let counts = |measured| Some(Reviewed { measured, fails_in_tables: has_failed && by_table });
+        let (failure, prediction, mode) = match self.failures.remove(&measured.token) {
             None if has_failed
                 && measured.mode != Mode::Single
                 && has_own_flow(&measured.prediction, env) =>
             {
-                let again = predict(&measured.prediction.header, &measured.aim, expected, env).ok();
-                (measured, again.map(|again| (Prediction { skips_link: true, ..again }, Mode::Single)))
+                match predict(&measured.prediction.header, &measured.aim, expected, env) {
+                    Ok(again) => (measured, Prediction { skips_link: true, ..again }, Mode::Single),
+                    Err(_) => return counts(measured),
+                }
             }
-            Some(failure) if has_failed => return Some(failure),
-            Some(failure) if !measured.is_void() && measured.prediction.skips_link => {
-                let other = other_flow(&failure.prediction, &failure.aim, expected, env);
-                (failure, other.map(|other| (other, Mode::UntilPassed)))
-            }
+            Some(failure) if has_failed => return counts(failure),
             Some(failure) if !measured.is_void() => {
-                self.resting.retain(|_, until| env.now < *until);
-                self.resting.insert(Packed::new(&failure.prediction.header), env.now + CACHE_REST);
-                return Some(measured);
+                let other = by_table.then(|| other_flow(&failure.prediction, &failure.aim, expected, env));
+                match other {
+                    Some(Some(other)) => (failure, other, Mode::UntilPassed),
+                    Some(None) if self.has_rested(&failure.prediction.header, env.now) => {
+                        return counts(failure);
+                    }
+                    _ => {
+                        self.resting.retain(|_, until| env.now < *until + REST_MEMORY);
+                        self.resting.insert(Packed::new(&failure.prediction.header), env.now + CACHE_REST);
+                        return counts(measured);
+                    }
+                }
             }
-            _ => return Some(measured),
+            _ => {
+                if !by_table && !measured.is_void() && !has_failed && !self.resting.is_empty() {
+                    self.resting.remove(&Packed::new(&measured.prediction.header));
+                }
+                return counts(measured);
+            }
         };
-        let Some((prediction, mode)) = next else { return Some(failure) };
-        self.failures
-            .insert(prober.start(failure.aim.clone(), prediction, mode, Urgency::Routine, out), failure);
+        let token = prober.start(failure.aim.clone(), prediction, mode, Urgency::Routine, out);
+        self.failures.insert(token, failure);
         None
+    }
+
+    fn has_rested(&self, probe: &Header, now: Time) -> bool {
+        self.resting
+            .get(&Packed::new(probe))
+            .is_some_and(|&until| (until..until + REST_MEMORY).contains(&now))
     }
 }

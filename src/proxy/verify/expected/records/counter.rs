@@ -85,11 +85,6 @@ impl Counter {
         self.packets
     }
 
-    /// How many packets it had counted that are not known to be ours, at the last read of all rules.
-    pub fn others(&self) -> u64 {
-        self.audited.real
-    }
-
     /// When it was last found to have counted real traffic.
     pub fn last_busy(&self) -> Option<Time> {
         self.busy.time()
