@@ -2,12 +2,15 @@
 //!
 //! - `cargo bench --bench scale` measures 100 switches, and `-- 1000` as many as are asked for.
 //! - `cargo bench --bench scale -- 100 600` follows the memory through 600 seconds of churn.
+//! - `cargo bench --bench scale -- 100 state` times the saving and loading of a state directory.
 
 #[path = "../tests/support/process.rs"]
 mod process;
 #[path = "../tests/support/testbed.rs"]
 mod testbed;
 
+use std::io::Write;
+use std::path::Path;
 use std::time::Instant;
 
 use flowproof::model::{Command, PortNo};
@@ -123,13 +126,46 @@ async fn churn(proxy: &Process, controllers: &[LiveController], seconds: u64) {
     }
 }
 
+/// Stops a process that has saved its state, and starts another on that. The same bytes are also simply copied.
+async fn restart(proxy: &mut Process, listener: &TcpListener, config: &str, directory: &Path) {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", proxy.child.0.id())).unwrap().flatten();
+    let read = |thread: &std::fs::DirEntry, name| std::fs::read_to_string(thread.path().join(name)).unwrap();
+    let saver = threads.into_iter().find(|thread| read(thread, "comm") == "state\n").unwrap();
+    let cpu = read(&saver, "schedstat").split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9;
+    let (peak, start) = (mebibytes(proxy, "VmHWM"), Instant::now());
+    proxy.stop().await;
+    println!("saving: {cpu:.1} s of CPU, with {peak:.0} MiB at most; the exit took {:.1?}", start.elapsed());
+
+    let (copies, mut bytes, start) = (tempfile::tempdir().unwrap(), 0, Instant::now());
+    for file in std::fs::read_dir(directory).unwrap().flatten() {
+        let (content, mut copy) = (
+            std::fs::read(file.path()).unwrap(),
+            std::fs::File::create(copies.path().join(file.file_name())).unwrap(),
+        );
+        copy.write_all(&content).and_then(|()| copy.sync_data()).unwrap();
+        bytes += content.len();
+    }
+    println!("{:.1} MB, which take {:.1?} to copy and sync", bytes as f64 / 1e6, start.elapsed());
+    let (warnings, start) = (proxy.unread("warning"), Instant::now());
+    *proxy = Process::start(listener.local_addr().unwrap(), config).await;
+    println!(
+        "loading: {:.1?}, for rules by evidence {}; {} warnings before",
+        start.elapsed(),
+        evidence(proxy).await,
+        warnings.len()
+    );
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() {
     let numbers: Vec<u64> = std::env::args().filter_map(|argument| argument.parse().ok()).collect();
     let switches = numbers.first().map_or(100, |&count| count as usize);
     assert!(switches > 20, "the mesh needs more than 20 switches");
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let mut proxy = Process::start(listener.local_addr().unwrap(), "").await;
+    let state = std::env::args().any(|argument| argument == "state").then(|| tempfile::tempdir().unwrap());
+    let config =
+        state.as_ref().map_or(String::new(), |directory| format!("state_dir = {:?}", directory.path()));
+    let mut proxy = Process::start(listener.local_addr().unwrap(), &config).await;
 
     let (network, mut controllers, start) = (LiveNetwork::start(mesh(switches)), Vec::new(), Instant::now());
     for switch in 0..switches {
@@ -163,9 +199,10 @@ async fn main() {
         "{RULES} rules each, 20 switches at a time: confirmed in {took:.1?} ({cpu:.1} s of CPU), by evidence {proved}"
     );
 
-    match numbers.get(1) {
-        Some(&seconds) => churn(&proxy, &controllers, seconds).await,
-        None => watch(&mut proxy, &network, switches).await,
+    match (numbers.get(1), &state) {
+        (_, Some(directory)) => restart(&mut proxy, &listener, &config, directory.path()).await,
+        (Some(&seconds), None) => churn(&proxy, &controllers, seconds).await,
+        (None, None) => watch(&mut proxy, &network, switches).await,
     }
     println!(
         "memory: {:.0} MiB now, {:.0} MiB at most",

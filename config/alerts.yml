@@ -37,14 +37,20 @@ groups:
         annotations:
           summary: "Switch {{ $labels.dpid }} no longer forwards as its reference does"
 
+      # It lasts until the switch is forgotten: after `reconnect.forget_after_s`, or with `flowproof accept`.
       - alert: FlowproofSwitchGone
-        expr: >-
-          (max_over_time(flowproof_switch_connections[1h]) unless flowproof_switch_connections)
-          and on (job, instance) up == 1
+        expr: flowproof_switch_disconnected == 1
         for: 2m
         labels: {severity: warning}
         annotations:
           summary: "Switch {{ $labels.dpid }} has disconnected"
+
+      - alert: FlowproofStateUnsaved
+        expr: flowproof_state_unsaved == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "flowproof on {{ $labels.instance }} cannot write its state directory; `flowproof status` says why"
 
       # Only a link that has been up counts, so a cable that is taken out for good stops alerting after a day.
       - alert: FlowproofLinkDown

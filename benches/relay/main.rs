@@ -4,6 +4,7 @@
 //! Each relay stands between the same controller and a ring of three embedded switches with 1,000 rules
 //! each, which flowproof monitors on its default settings throughout. Relays take turns, round by round, and
 //! each figure is the median of the rounds. The plain relay is haproxy, or socat where only that is installed.
+//! With the word `state`, flowproof with a state directory is set beside flowproof without one.
 
 #[path = "../../tests/support/corpus.rs"]
 mod corpus;
@@ -182,7 +183,10 @@ fn main() {
                 .collect::<Vec<_>>()
         })
     });
-    let kinds: Vec<_> = Kind::ALL.into_iter().filter(|kind| kind.is_installed()).take(2).collect();
+    let kinds: Vec<_> = match std::env::args().any(|argument| argument == "state") {
+        true => vec![Kind::Saving, Kind::Flowproof],
+        false => Kind::ALL.into_iter().filter(|kind| kind.is_installed()).take(2).collect(),
+    };
 
     let mut results = vec![Vec::<Figures>::new(); kinds.len()];
     for round in 1..=rounds {

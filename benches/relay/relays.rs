@@ -10,6 +10,8 @@ use crate::process::{Owned, Process};
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     Flowproof,
+    /// flowproof with a state directory.
+    Saving,
     Haproxy,
     Socat,
 }
@@ -41,8 +43,10 @@ pub struct Relay {
 
 impl Relay {
     pub async fn start(kind: Kind, controller: SocketAddr) -> Relay {
-        if kind == Kind::Flowproof {
-            let process = Process::start(controller, "").await;
+        if matches!(kind, Kind::Flowproof | Kind::Saving) {
+            let process =
+                Process::start(controller, if kind == Kind::Saving { "state_dir = 'state'" } else { "" })
+                    .await;
             return Relay { address: process.address(), running: Running::Flowproof(process) };
         }
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();

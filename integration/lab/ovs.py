@@ -64,7 +64,16 @@ class OpenVSwitch:
         wait_for("ovsdb-server", socket.exists, pause=0.01)
         self.vsctl("--retry", "--no-wait", "init")
         options = [f"--enable-dummy={'system' if tunnels else 'override'}", "--disable-system-route"] if dummy else []
-        lab.start("vswitchd", "ovs-vswitchd", "--pidfile", "--disable-system", "-vsyslog:off", *options, env=self.env)
+        argv = ["ovs-vswitchd", "--pidfile", "--disable-system", "-vsyslog:off", *options]
+        self._start = lambda: lab.start("vswitchd", *argv, env=self.env)
+        self._vswitchd = self._start()
+
+    def crash(self) -> None:
+        """Kills ovs-vswitchd and starts it again. Its bridges come back with no rules."""
+        self._vswitchd.kill()
+        self._vswitchd = self._start()
+        # This returns only once the new process has taken in the whole configuration.
+        self.vsctl("set", "open_vswitch", ".", f"external_ids:log={self._vswitchd.log.name}")
 
     def vsctl(self, *words: object) -> str:
         return run("ovs-vsctl", "--timeout=60", *words, env=self.env)

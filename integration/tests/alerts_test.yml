@@ -7,9 +7,11 @@ tests:
       - {series: 'up{job="flowproof", instance="b"}', values: 1x5 0x25}
       - {series: 'flowproof_controller_up{controller="c:1"}', values: 1x30}
       - {series: 'flowproof_controller_up{controller="c:2"}', values: 1x5 0x25}
-      - {series: 'flowproof_switch_connections{job="flowproof", instance="a", dpid="1"}', values: 1x30}
-      - {series: 'flowproof_switch_connections{job="flowproof", instance="a", dpid="3"}', values: 1x5 stale}
-      - {series: 'flowproof_switch_connections{job="flowproof", instance="b", dpid="4"}', values: 1x5 stale}
+      - {series: 'flowproof_switch_disconnected{instance="a", dpid="1"}', values: 0x30}
+      - {series: 'flowproof_switch_disconnected{instance="a", dpid="3"}', values: 0x5 1x25}
+      - {series: 'flowproof_switch_disconnected{instance="b", dpid="4"}', values: 0x5 stale}
+      - {series: 'flowproof_state_unsaved{instance="a"}', values: 0x30}
+      - {series: 'flowproof_state_unsaved{instance="c"}', values: 0x5 1x25}
       - {series: 'flowproof_faults{dpid="1"}', values: 0x30}
       - {series: 'flowproof_faults{dpid="2"}', values: 0x5 1x25}
       - {series: 'flowproof_faults_raised_total{dpid="1", kind="missing"}', values: 1x30}
@@ -47,6 +49,7 @@ tests:
           - {value: 1, labels: '{alertname="FlowproofDown", instance="b"}'}
           - {value: 1, labels: '{alertname="FlowproofControllerUnreachable", controller="c:2"}'}
           - {value: 1, labels: '{alertname="FlowproofSwitchGone", instance="a", dpid="3"}'}
+          - {value: 1, labels: '{alertname="FlowproofStateUnsaved", instance="c"}'}
           - {value: 1, labels: '{alertname="FlowproofFault", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofFaultsRecurring", dpid="2"}'}
           - {value: 1, labels: '{alertname="FlowproofDrift", dpid="2"}'}

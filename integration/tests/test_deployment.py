@@ -127,7 +127,9 @@ def test_the_service_files_install_and_systemd_accepts_the_unit(lab):
     unit = (CHECKOUT / "config/flowproof.service").read_text()
     user, command = (re.findall(rf"^{key}=(.*)", unit, re.MULTILINE)[0] for key in ("User", "ExecStart"))
     serve = f"exec setpriv --reuid {user} --regid {user} --clear-groups --no-new-privs {command}"
-    script = "\n".join([f"cd {reader.home}", private, *steps, verify, serve])
+    state = re.findall(r"^StateDirectory=(.*)", unit, re.MULTILINE)[0]
+    as_systemd_would = f"mount -t tmpfs none /var/lib; install -d -o {user} -g {user} /var/lib/{state}"
+    script = "\n".join([f"cd {reader.home}", private, *steps, verify, as_systemd_would, serve])
     service = lab.start("flowproof", "unshare", "--mount", "bash", "-ec", script, env=reader.env)
     service.wait_listening(9654)
     assert get(9654, "/healthz") == "ok\n"

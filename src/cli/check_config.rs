@@ -52,6 +52,9 @@ pub fn run(args: Args) -> Result<ExitCode, Failure> {
         for reference in &config.references {
             writeln!(out, "  switch {} is compared with {}", reference.dpid, reference.file.display())?;
         }
+        if let Some(path) = &config.state_dir {
+            writeln!(out, "  state is kept in {}", path.display())?;
+        }
         let mode = match (config.settings.observe_only, config.settings.repair) {
             (true, _) => "rules are only read back",
             (false, true) => "rules are probed, and faults are repaired",

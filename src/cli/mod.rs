@@ -3,6 +3,7 @@
 //! Each subcommand has an `Args` and a `run(args) -> Result<ExitCode, Failure>`.
 
 mod check_config;
+mod control;
 mod demo;
 mod diff;
 mod dump;
@@ -19,6 +20,8 @@ use std::io::{self, BufWriter, Write};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+
+use crate::daemon::control::Request;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -47,6 +50,12 @@ enum Command {
     Status(status::Args),
     /// Print a switch's rules, as a running proxy knows them, in ovs-ofctl text
     Dump(dump::Args),
+    /// Have a running proxy take a switch's present rules as intended
+    #[command(after_help = control::ACCEPT)]
+    Accept(control::Args),
+    /// Have a running proxy send a switch the rules that it has lost, once
+    #[command(after_help = control::REPAIR)]
+    Repair(control::Args),
     /// Check a configuration file, and the files that it names
     CheckConfig(check_config::Args),
     /// Prove two rulesets equivalent, or show packets that tell them apart
@@ -68,6 +77,8 @@ fn run(command: Command) -> Result<ExitCode, Failure> {
         Command::Proxy(args) => proxy::run(args),
         Command::Status(args) => status::run(args),
         Command::Dump(args) => dump::run(args),
+        Command::Accept(args) => control::run(Request::Accept, args),
+        Command::Repair(args) => control::run(Request::Repair, args),
         Command::CheckConfig(args) => check_config::run(args),
         Command::Diff(args) => diff::run(args),
         Command::Flatten(args) => flatten::run(args),

@@ -46,6 +46,9 @@ pub struct Args {
     /// Report when a switch stops forwarding as this ruleset does; DPID is in hex (may be repeated)
     #[arg(long, value_name = "DPID=FILE")]
     reference: Vec<ReferenceFile>,
+    /// Keep what each switch was told here, across restarts; the directory is created
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
 }
 
 impl Args {
@@ -62,6 +65,7 @@ impl Args {
             },
         };
         config.log_format = self.log_format.unwrap_or(config.log_format);
+        config.state_dir = self.state_dir.or(config.state_dir);
         // `--observe-only` overrides a file's `repair`. The reverse would drop a safeguard, and is refused.
         config.settings.repair = self.repair || config.settings.repair && !self.observe_only;
         config.settings.observe_only |= self.observe_only;

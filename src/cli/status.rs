@@ -17,7 +17,7 @@ const SHOWN: usize = 10;
 #[derive(clap::Args)]
 #[command(after_help = "\
 Exits 1 while a fault or a drift is open, 2 if the proxy cannot be reached, and otherwise 0.
-A concern, which is a warning that still holds, does not change that.
+A concern, which is a warning that still holds, does not change that, and nor does a disconnected switch.
 
 Example:
     flowproof status --http 127.0.0.1:9654")]
@@ -87,6 +87,7 @@ fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> 
         };
         lines.push(format!("{} to the controller at {}: {state}", route.listen, route.controller));
     }
+    lines.extend(status.state_problem.iter().map(|problem| format!("STATE NOT SAVED: {problem}")));
     if !status.switches.is_empty() {
         lines.push(String::new());
         lines.push(
@@ -108,7 +109,9 @@ fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> 
     let delivered: usize = status.switches.iter().map(|switch| switch.delivered).sum();
     let unverified = status.unverified_connections.len();
     let concerns = unverified + status.switches.iter().map(|switch| switch.concerns.len()).sum::<usize>();
+    let gone = status.switches.iter().filter(|switch| switch.disconnected.is_some()).count();
     let more = [
+        (gone > 0).then(|| format!(", {gone} disconnected")),
         (drifting > 0).then(|| format!(", {drifting} drifting")),
         (concerns > 0).then(|| format!(", {}", count(concerns, "concern", "concerns"))),
         (unverified > 0)
@@ -133,7 +136,7 @@ fn write_status(out: &mut dyn Write, status: &Overview, all_abilities: bool) -> 
     lines.iter().try_for_each(|line| writeln!(out, "{}", one_line(line)))
 }
 
-fn row(SwitchOverview { state: switch, concerns, .. }: &SwitchOverview) -> String {
+fn row(SwitchOverview { state: switch, concerns, disconnected, .. }: &SwitchOverview) -> String {
     let seen = &switch.evidence;
     let numbers = [switch.rules, seen.wire, seen.pipeline, seen.counter, seen.readback, seen.none];
     let numbers: String = numbers.iter().map(|number| format!(" {number:>8}")).collect();
@@ -141,7 +144,7 @@ fn row(SwitchOverview { state: switch, concerns, .. }: &SwitchOverview) -> Strin
         (!switch.faults.is_empty()).then(|| count(switch.faults.len(), "FAULT", "FAULTS")),
         switch.drift.as_ref().map(|_| "DRIFT".into()),
         (!concerns.is_empty()).then(|| count(concerns.len(), "concern", "concerns")),
-        (switch.connections == 0).then(|| "disconnected".into()),
+        disconnected.map(|seconds| format!("disconnected for {}", span(seconds))),
         switch.unverified.as_ref().map(|reason| format!("unverified: {reason}")),
         (switch.unconfirmed > 0).then(|| format!("{} unconfirmed", switch.unconfirmed)),
     ];

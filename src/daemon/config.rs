@@ -1,7 +1,7 @@
 //! The configuration file.
 
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::Deserialize;
@@ -14,7 +14,7 @@ use super::small_file::read_small;
 use super::tls::{Tls, TlsFiles};
 use crate::formats::{self, Error};
 use crate::model::Dpid;
-use crate::proxy::{Barriers, End, Limits, Link, Probes, Reference, Settings, Tags};
+use crate::proxy::{Barriers, End, Limits, Link, Probes, Reconnect, Reference, Settings, Tags};
 
 /// One controller, and where its switches connect.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +48,7 @@ pub struct Config {
     pub http: Option<Address>,
     pub log_format: LogFormat,
     pub references: Vec<ReferenceFile>,
+    pub state_dir: Option<PathBuf>,
     pub settings: Settings,
 }
 
@@ -58,6 +59,7 @@ impl Default for Config {
             http: None,
             log_format: LogFormat::default(),
             references: Vec::new(),
+            state_dir: None,
             settings: Settings::default(),
         }
     }
@@ -79,6 +81,7 @@ struct Written {
     controller: Option<Spanned<Address>>,
     http: Option<Spanned<Address>>,
     log_format: LogFormat,
+    state_dir: Option<Spanned<PathBuf>>,
     repair: Option<Spanned<bool>>,
     observe_only: bool,
     force_1_3: bool,
@@ -90,6 +93,7 @@ struct Written {
     barriers: Barriers,
     tags: Tags,
     limits: Limits,
+    reconnect: Reconnect,
 }
 
 #[derive(Deserialize)]
@@ -127,6 +131,9 @@ impl Written {
 
     fn into_config(self, directory: &Path) -> Result<Config, Clash> {
         self.check_lists()?;
+        if let Some(path) = self.state_dir.as_ref().filter(|path| path.get_ref().as_os_str().is_empty()) {
+            return Err((Some(path.span()), "state_dir is empty; leave it out to keep no state".into()));
+        }
         let further = self.controllers.iter().flat_map(|route| [&route.listen, &route.controller]);
         let addresses: Vec<_> = [&self.listen, &self.controller, &self.http]
             .into_iter()
@@ -154,6 +161,7 @@ impl Written {
             references: references
                 .map(|one| ReferenceFile { file: directory.join(&one.file), ..one })
                 .collect(),
+            state_dir: self.state_dir.map(|path| directory.join(path.into_inner())),
             settings: Settings {
                 observe_only: self.observe_only,
                 repair: self.repair.as_ref().is_some_and(|repair| *repair.get_ref()),
@@ -163,6 +171,7 @@ impl Written {
                 barriers: self.barriers,
                 tags: self.tags,
                 limits: self.limits,
+                reconnect: self.reconnect,
             },
         };
 

@@ -13,6 +13,8 @@ pub enum Error {
     Listen { address: Address, cause: io::Error },
     #[error("cannot start: {0}")]
     Start(#[from] io::Error),
+    #[error("the state directory {} is in use by another flowproof; give each its own", .0.display())]
+    StateInUse(std::path::PathBuf),
     #[error("the relay has stopped")]
     Stopped,
 }

@@ -34,6 +34,16 @@ impl Handle {
         answer.await.map_err(|_| Error::Stopped)
     }
 
+    /// The same for a thread with no runtime, which may change things. There is no result if the relay has stopped.
+    pub fn wait_for<T: Send + 'static>(
+        &self,
+        act: impl FnOnce(&mut Relay) -> T + Send + 'static,
+    ) -> Option<T> {
+        let (reply, answer) = oneshot::channel();
+        self.tell(move |relay| drop(reply.send(act(relay))));
+        answer.blocking_recv().ok()
+    }
+
     /// Waits until the relay thread has closed its sockets and ended.
     pub async fn ended(&self) {
         self.commands.closed().await;

@@ -109,6 +109,9 @@ fn write(notice: &Notice) {
             info!(event = "reference_reloaded", %dpid, rules, "switch {dpid}: reference read again (rules: {rules})");
         }
         Notice::TlsReloaded => info!(event = "tls_reloaded", "keys and certificates read again"),
+        Notice::Requested { request, dpid, user } => {
+            info!(event = "requested", request, %dpid, user, "switch {dpid}: user {user} has asked to {request} it");
+        }
         Notice::Stopping => info!(event = "stopping", "stopping"),
     }
 }
@@ -131,6 +134,7 @@ macro_rules! about_fault {
             group = $fault.group.map(|group| group.0),
             meter = $fault.meter.map(|meter| meter.0),
             part = $fault.part.as_deref(),
+            count = $fault.count,
             $($rest)*
         )
     };
@@ -157,6 +161,7 @@ fn write_event(event: &Event) {
         Event::SwitchDisconnected(dpid) => {
             info!(event = "switch_disconnected", %dpid, "switch {dpid} disconnected");
         }
+        Event::SwitchForgotten(dpid) => info!(event = "switch_forgotten", %dpid, "switch {dpid} forgotten"),
         Event::LinkUp(end, peer) => about_link!(Level::INFO, "link_up", "up", end, peer),
         Event::LinkDown(end, peer) => about_link!(Level::WARN, "link_down", "down", end, peer),
         Event::Fault(fault) => {
@@ -203,12 +208,21 @@ fn name_rule(fault: &Fault) -> String {
     let matches =
         if rule.matches.is_any() { String::new() } else { format!(",{}", match_text(&rule.matches)) };
     let actions = instructions_text(&rule.instructions);
-    format!("[table={},priority={}{matches} actions={actions}]", rule.table, rule.priority)
+    let name = format!("[table={},priority={}{matches} actions={actions}]", rule.table, rule.priority);
+    match fault.count {
+        Some(count @ 2..) => format!("{name} and {} more", count - 1),
+        _ => name,
+    }
 }
 
 /// What is wrong, and with which rule.
 pub fn describe(fault: &Fault) -> String {
     let rule = name_rule(fault);
+    match fault.count {
+        Some(1) => return "1 rule is missing since it reconnected".into(),
+        Some(count) => return format!("{count} rules are missing since it reconnected"),
+        None => {}
+    }
     match (&fault.part, fault.group) {
         (Some(part), Some(_)) => return format!("{part}, for rule {rule}"),
         (Some(part), None) => return format!("rule {rule} {part}"),

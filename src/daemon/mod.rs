@@ -2,15 +2,16 @@
 //!
 //! One thread, the relay, owns the [`Proxy`](crate::proxy::Proxy) and every OpenFlow socket, so a message is
 //! read, examined and written with no lock and no hand-over. Whatever is slow or can block has a thread of its
-//! own: the two planners, the HTTP server and the log. They reach the relay through queues, and it never waits
+//! own: the two planners, the HTTP server, the log and the saving of state. They reach the relay through queues, and it never waits
 //! for them.
 //!
 //! Calls go one way: `service` → `running` → `relay_thread` → `listener` → `connection` → `relay`. The HTTP
-//! server and the signal handlers reach `relay` through a `handle`.
+//! server, `state` and the signal handlers reach `relay` through a `handle`.
 
 mod address;
 mod config;
 mod connection;
+pub(crate) mod control;
 mod error;
 mod handle;
 pub mod http;
@@ -25,6 +26,7 @@ mod route_state;
 mod running;
 mod service;
 mod small_file;
+mod state;
 mod stream;
 mod tls;
 

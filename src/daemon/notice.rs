@@ -36,6 +36,12 @@ pub enum Notice {
         rules: usize,
     },
     TlsReloaded,
+    /// The user with this id has had a switch accepted or repaired.
+    Requested {
+        request: &'static str,
+        dpid: Dpid,
+        user: u32,
+    },
     Stopping,
 }
 

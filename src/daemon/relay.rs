@@ -46,6 +46,8 @@ pub(super) struct Relay {
     /// Every connection reads into this, so an idle one holds no buffer.
     pub buffer: Box<[u8]>,
     pub epoch: Instant,
+    /// Why the state cannot be saved at present.
+    pub state_problem: Option<String>,
     planners: Planners,
     /// When the clock task will next wake by itself, and how to wake it sooner.
     alarm: Duration,
@@ -71,6 +73,7 @@ impl Relay {
             notifier,
             buffer: vec![0; buffer_size].into(),
             epoch: Instant::now(),
+            state_problem: None,
             planners,
             alarm: Duration::ZERO,
             clock: Rc::default(),

@@ -1,6 +1,6 @@
 //! Starts the relay thread, and runs its tasks.
 //!
-//! There is a task for each listener, one for each connection, and one for timers, reports and commands. Each
+//! There are two tasks for each listener, one for each connection, and one for timers, reports and commands. Each
 //! does a bounded amount of work and then yields, so a busy peer delays a quiet one by one turn at most.
 
 use std::cell::RefCell;
@@ -10,7 +10,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 use tokio::task::{spawn_local, yield_now};
 use tokio::time::Instant;
 
@@ -19,7 +19,8 @@ use super::notice::Notifier;
 use super::planners::Planners;
 use super::relay::{Relay, Shared};
 use super::route_state::RouteState;
-use super::{connection, listener};
+use super::state::{self, Directory};
+use super::{connection, control, listener};
 use crate::model::Dpid;
 use crate::proxy::{Proxy, Reference, Report, Settings};
 
@@ -29,12 +30,14 @@ const LOOKUP_THREADS: usize = 4;
 /// The proxy gets the stack that a main thread has on Linux, since the default for other threads is only 2 MiB.
 const STACK: usize = 8 << 20;
 
-/// Starts the thread, and returns once it is ready to accept switches.
+/// Starts the thread, and returns once it is ready to accept switches. The sender with the state directory is dropped when
+/// the last of the state has been saved.
 pub(super) fn spawn(
     settings: Settings,
     routes: Vec<RouteState>,
     listeners: Vec<TcpListener>,
     references: Vec<(Dpid, Arc<Reference>)>,
+    directory: Option<(Directory, oneshot::Sender<()>)>,
     notifier: Notifier,
 ) -> io::Result<Handle> {
     let mut key = [0; 16];
@@ -43,6 +46,7 @@ pub(super) fn spawn(
     let (to_relay, commands) = mpsc::unbounded_channel();
     let handle = Handle::new(to_relay, notifier.clone());
     let (started, start) = std::sync::mpsc::channel();
+    let for_saver = handle.clone();
     let run = move || {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
@@ -58,15 +62,22 @@ pub(super) fn spawn(
         for (dpid, reference) in references {
             relay.proxy.set_reference(dpid, Some(reference), Duration::ZERO);
         }
-        io::Result::Ok((runtime, Rc::new(RefCell::new(relay)), listeners))
+        let saver = directory.map(|(directory, ended)| state::start(directory, &mut relay, for_saver, ended));
+        io::Result::Ok((runtime, Rc::new(RefCell::new(relay)), listeners, saver.transpose()?))
     };
     std::thread::Builder::new().name("relay".into()).stack_size(STACK).spawn(move || match run() {
         Err(cause) => drop(started.send(Err(cause))),
-        Ok((runtime, relay, listeners)) => {
+        Ok((runtime, relay, listeners, saver)) => {
             let _ = started.send(Ok(()));
             // If the task panics, the panic hook logs it and the queue of commands is dropped, so other threads see
             // the same thing as after a clean exit.
-            let commands = runtime.block_on(runtime.spawn_local(serve(relay, listeners, commands, reports)));
+            let commands =
+                runtime.block_on(runtime.spawn_local(serve(Rc::clone(&relay), listeners, commands, reports)));
+            saver
+                .filter(|_| commands.is_ok())
+                .into_iter()
+                .for_each(|it| it.finish(&mut relay.borrow_mut().proxy));
+            drop(relay);
             runtime.shutdown_background();
             drop(commands);
         }
@@ -83,6 +94,7 @@ async fn serve(
     mut reports: mpsc::Receiver<Report>,
 ) -> mpsc::UnboundedReceiver<Command> {
     for (route, socket) in listeners.into_iter().enumerate() {
+        spawn_local(control::serve(Rc::clone(&relay), route));
         spawn_local(listener::accept(Rc::clone(&relay), route, socket));
     }
     let clock = relay.borrow().clock();

@@ -3,7 +3,7 @@
 use std::net::{SocketAddr, TcpListener};
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use super::address::Address;
 use super::config::Config;
@@ -12,14 +12,20 @@ use super::handle::Handle;
 use super::notice::{Notice, Notifier};
 use super::relay::Relay;
 use super::route_state::RouteState;
+use super::state::Directory;
 use super::{http, relay_thread};
 use crate::proxy::{Proxy, Status};
+
+/// How long an exit waits for the last of the state to be saved.
+const SAVE_LIMIT: Duration = Duration::from_secs(5);
 
 /// A running daemon, on threads of its own. Dropping it starts a clean exit; [`Daemon::stop`] waits for one.
 pub struct Daemon {
     addresses: Vec<SocketAddr>,
     http: Option<SocketAddr>,
     handle: Handle,
+    /// Ends when nothing is left to save.
+    saved: oneshot::Receiver<()>,
 }
 
 impl Daemon {
@@ -27,6 +33,9 @@ impl Daemon {
     /// that the log would say, and may be dropped.
     pub fn start(config: &Config) -> Result<(Daemon, mpsc::Receiver<Notice>), Error> {
         let (tls, references) = (config.load_tls()?, config.load_references()?);
+        let (is_saving, saved) = oneshot::channel();
+        let directory =
+            config.state_dir.as_deref().map(Directory::open).transpose()?.map(|it| (it, is_saving));
         let listeners: Vec<_> =
             config.routes.iter().map(|route| bind(&route.listen)).collect::<Result<_, _>>()?;
         let addresses: Vec<_> =
@@ -42,8 +51,9 @@ impl Daemon {
         }
         http.into_iter().for_each(|address| notifier.send(Notice::HttpListening(address)));
 
-        let handle = relay_thread::spawn(config.settings.clone(), routes, listeners, references, notifier)?;
-        let daemon = Daemon { addresses, http, handle };
+        let handle =
+            relay_thread::spawn(config.settings.clone(), routes, listeners, references, directory, notifier)?;
+        let daemon = Daemon { addresses, http, handle, saved };
         if let Some(socket) = http_listener {
             http::spawn(socket, daemon.handle.clone(), config.settings.observe_only)?;
         }
@@ -75,10 +85,13 @@ impl Daemon {
         self.inspect(|proxy, now| proxy.status(now)).await
     }
 
-    /// Removes the catch rules and closes every connection. It waits a few seconds at most.
-    pub async fn stop(self) {
+    /// Removes the catch rules and closes every connection, and saves the state. It waits a few seconds at most.
+    pub async fn stop(mut self) {
         self.handle.tell(Relay::shut_down);
         self.handle.ended().await;
+        if self.saved.try_recv() == Err(oneshot::error::TryRecvError::Empty) {
+            let _ = tokio::time::timeout(SAVE_LIMIT, &mut self.saved).await;
+        }
     }
 }
 

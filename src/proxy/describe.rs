@@ -5,6 +5,10 @@ use crate::formats::ofctl::{match_text, value_text};
 use crate::model::{Field, Header, PortNo, Rule};
 use crate::probe::Sighting;
 
+/// Why a rule is not repaired.
+pub const ONLY_FOUND: &str = "no controller was seen to send the rule, so it is not repaired";
+pub const DOUBTED: &str = "the controller may have changed the rule unseen, as before a crash, so only `flowproof repair` sends it again";
+
 /// A rule by its place and match.
 pub fn entry(rule: &Rule) -> String {
     let matches = match_text(&rule.matches);

@@ -77,6 +77,8 @@ pub struct Fault {
     pub meter: Option<MeterId>,
     /// For a fault that is not of the whole rule, a phrase for people such as "fails from port 3".
     pub part: Option<String>,
+    /// For a switch that has come back without its rules, how many it lacks. `rule` is then one of them.
+    pub count: Option<usize>,
     pub evidence: Evidence,
     /// What should have been seen and what was, each as a phrase for people.
     pub expected: String,
@@ -101,6 +103,8 @@ pub struct Drift {
 pub enum Event {
     SwitchConnected(Dpid),
     SwitchDisconnected(Dpid),
+    /// One that had gone is no longer listed, and what it was told has been dropped.
+    SwitchForgotten(Dpid),
     /// Once for each link, with the lower end first.
     LinkUp(End, End),
     LinkDown(End, End),

@@ -6,6 +6,7 @@ use rustc_hash::FxHashMap;
 
 use super::channel::{Channel, Own, Side};
 use super::concern::Concern;
+use super::demands::Demands;
 use super::event::Event;
 use super::ids::{ChannelId, Serials};
 use super::ledger::{Account, Ledgers};
@@ -47,6 +48,7 @@ pub struct Io {
     pub serials: Serials,
     pub memories: Memories,
     pub ledgers: Ledgers,
+    pub demands: Demands,
     events: VecDeque<Event>,
     jobs: VecDeque<Job>,
     stopping: bool,
@@ -68,6 +70,7 @@ impl Io {
             serials: Serials::default(),
             memories: Memories::default(),
             ledgers: Ledgers::default(),
+            demands: Demands::default(),
             events: VecDeque::new(),
             jobs: VecDeque::new(),
             stopping: false,

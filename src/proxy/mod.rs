@@ -7,9 +7,10 @@
 //! | `relay` | Moves messages between the two sides of each channel, and holds barriers. |
 //! | `switches` | Knows which channels lead to which switch, and runs each switch's verification. |
 //! | `verify` | Shadows and verifies one switch, beside the relay and never in its way. |
+//! | `pasts` | Keeps what a switch was told while it has no shadow, and lists the switches that have gone. |
 //! | `topology`, `survey`, `unverified` | Keeps the links, colours and catch rules that probes travel by. Asks a switch what it is. Says what is only relayed. |
-//! | `io` | Holds the channels, events, jobs and timers, and the two parts below. |
-//! | `memory`, `ledger` | What each switch has been shown to do. Our packets in its counters. Both outlast a connection. |
+//! | `io` | Holds the channels, events, jobs and timers, and the parts in the next row. |
+//! | `memory`, `ledger`, `demands` | What each switch has been shown to do, and our packets in its counters, which both outlast a connection. The addresses in recent PacketIns. |
 //! | `channel`, `planner` | One pair of connections. The slow work, which goes out as a [`Job`] for a [`Planner`]. |
 //! | The other files | Plain values: settings, events, ids, tags and times. |
 
@@ -17,6 +18,7 @@ mod abilities;
 mod bucket;
 mod channel;
 mod concern;
+mod demands;
 mod describe;
 mod drift;
 mod event;
@@ -25,7 +27,9 @@ mod io;
 mod ledger;
 mod marker;
 mod memory;
+mod pasts;
 mod planner;
+pub(crate) mod recollection;
 mod relay;
 mod settings;
 mod snug;
@@ -48,16 +52,18 @@ pub use drift::{Ignore, Reference};
 pub use event::{Drift, Event, Evidence, Fault, FaultKind};
 pub use ids::{ChannelId, End};
 pub use planner::{Job, Planner, Report};
-pub use settings::{Barriers, Limits, Link, OnDeadline, Probes, Rounds, Settings, Tags};
+pub use settings::{Barriers, Limits, Link, OnDeadline, Probes, Reconnect, Rounds, Settings, Tags};
 pub use status::{
     ConnectionStatus, Counters, Coverage, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus,
 };
+pub(crate) use subject::Subject;
 pub use tags::{COOKIE, EXPERIMENTER};
 pub use topology::colour_graph;
 
 use crate::model::{Dpid, Ruleset};
 use channel::Channel;
 use io::{Io, Timer};
+use recollection::{Recollection, Unsaved};
 use switches::Switches;
 use time::Time;
 
@@ -105,6 +111,9 @@ impl Proxy {
         now: Time,
     ) -> &'a [u8] {
         let ready = relay::pass_in_place(channel, from, buffer, start, &self.settings, &mut self.io);
+        if from == Side::Switch {
+            self.io.demands.note_run(&buffer[ready.clone()], now);
+        }
         self.handle_bytes(channel, from, &buffer[ready.end..], now);
         &buffer[ready]
     }
@@ -140,6 +149,43 @@ impl Proxy {
         self.io.advance(now);
         self.switches.set_reference(dpid, reference, &mut self.io);
         self.run_timers();
+    }
+
+    /// Takes what a switch lists now as intended, or forgets one that has gone. Either result is a phrase for people.
+    pub fn accept(&mut self, dpid: Dpid, now: Time) -> Result<&'static str, &'static str> {
+        self.io.advance(now);
+        let result = self.switches.accept(dpid, &mut self.io);
+        self.run_timers();
+        result
+    }
+
+    /// Sends a switch once more what a controller sent and it has lost, even if that may be out of date.
+    pub fn repair(&mut self, dpid: Dpid, now: Time) -> Result<&'static str, &'static str> {
+        self.io.advance(now);
+        let result = self.switches.repair(dpid, &mut self.io);
+        self.run_timers();
+        result
+    }
+
+    /// From now on, [`take_unsaved`](Proxy::take_unsaved) has to be called now and then.
+    pub(crate) fn start_saving(&mut self) {
+        self.switches.start_saving();
+    }
+
+    /// Takes what an earlier process saved of a switch. This must come before any connection.
+    pub(crate) fn load(&mut self, dpid: Dpid, past: Recollection, now: Time) {
+        self.io.advance(now);
+        self.switches.load(dpid, past, &mut self.io);
+    }
+
+    /// What is to be saved of the next switch that has anything, in order of dpid.
+    pub(crate) fn take_unsaved(&mut self, after: Option<Dpid>) -> Option<Unsaved> {
+        self.switches.take_unsaved(after)
+    }
+
+    /// Saving a switch has failed, so all of it is unsaved again.
+    pub(crate) fn save_again(&mut self, dpid: Dpid) {
+        self.switches.save_again(dpid);
     }
 
     /// Takes our rules out of every switch, and then closes every channel.
@@ -201,12 +247,13 @@ impl Proxy {
 
     /// A switch's rules in no particular order, each with its evidence.
     pub fn rules(&self, dpid: Dpid, now: Time) -> Option<Vec<RuleStatus>> {
-        Some(self.switches.verifier(dpid)?.rules(now))
+        self.switches.verifier(dpid).map(|it| it.rules(now)).or_else(|| self.switches.pasts().rules(dpid))
     }
 
     /// What the controller has told a switch.
     pub fn shadow(&self, dpid: Dpid) -> Option<&Ruleset> {
-        self.switches.verifier(dpid)?.shadow()
+        let past = || Some(self.switches.pasts().get(dpid)?.rules());
+        self.switches.verifier(dpid).and_then(|verifier| verifier.shadow()).or_else(past)
     }
 
     fn run_timers(&mut self) {

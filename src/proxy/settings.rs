@@ -24,6 +24,7 @@ pub struct Settings {
     pub barriers: Barriers,
     pub tags: Tags,
     pub limits: Limits,
+    pub reconnect: Reconnect,
 }
 
 fn millis<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
@@ -32,6 +33,10 @@ fn millis<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
 
 fn some_millis<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
     NonZeroU32::deserialize(from).map(|ms| Duration::from_millis(ms.get().into()))
+}
+
+fn seconds<'de, D: Deserializer<'de>>(from: D) -> Result<Duration, D::Error> {
+    u32::deserialize(from).map(|seconds| Duration::from_secs(seconds.into()))
 }
 
 fn positive<'de, D: Deserializer<'de>>(from: D) -> Result<u32, D::Error> {
@@ -164,6 +169,23 @@ impl Default for Barriers {
             acknowledge_rules: false,
             postpone_drops: false,
         }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Reconnect {
+    /// How long the controller gets to put a switch right after it reconnects, counted from the last step of that.
+    #[serde(rename = "grace_ms", deserialize_with = "some_millis")]
+    pub grace: Duration,
+    /// How long a switch that has gone is still listed and remembered.
+    #[serde(rename = "forget_after_s", deserialize_with = "seconds")]
+    pub forget_after: Duration,
+}
+
+impl Default for Reconnect {
+    fn default() -> Self {
+        Reconnect { grace: Duration::from_secs(5), forget_after: Duration::from_secs(24 * 3600) }
     }
 }
 

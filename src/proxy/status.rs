@@ -34,6 +34,8 @@ pub struct ConnectionStatus {
 pub struct SwitchStatus {
     pub dpid: Dpid,
     pub connections: usize,
+    /// How long it has been disconnected, if it is.
+    pub away: Option<Duration>,
     /// Why the switch is only being relayed at present, if it is.
     pub unverified: Option<String>,
     pub colour: u8,
@@ -75,6 +77,8 @@ pub struct RuleStatus {
     pub delivered: Option<Duration>,
     /// `None` until its first turn.
     pub coverage: Option<Arc<Coverage>>,
+    /// `sent` by a controller, `found` in the switch, or `remembered` from before a crash and not seen since.
+    pub source: &'static str,
 }
 
 /// Which of a rule's packets, and of those just outside it, have been tried.

@@ -43,6 +43,14 @@ impl Subject {
         Subject::Rule(RuleKey::of(rule))
     }
 
+    /// What a change is about, which may be a meter.
+    pub fn of_change(change: &Change) -> Option<Subject> {
+        match change {
+            Change::Meter { before, after } => Some(Subject::Meter(after.as_ref().or(before.as_ref())?.id)),
+            _ => Some(Subject::split(change)?.0),
+        }
+    }
+
     /// What a change is about, with its versions before and after. A meter's change has none.
     pub fn split(change: &Change) -> Option<(Subject, Version, Version)> {
         match change {

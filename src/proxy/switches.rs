@@ -5,6 +5,7 @@
 //! the topology are as they were, and the switch falls back to plain relaying.
 
 use std::collections::BTreeMap;
+use std::ops::Bound;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
@@ -16,7 +17,9 @@ use super::ids::{ChannelId, End};
 use super::io::{Io, Timer};
 use super::ledger::Account;
 use super::marker::Owner;
+use super::pasts::Pasts;
 use super::planner::{Job, Report, Work};
+use super::recollection::{Recollection, Unsaved};
 use super::settings::Settings;
 use super::status::{Status, SwitchStatus};
 use super::survey;
@@ -67,6 +70,8 @@ struct Switch {
     channels: Vec<ChannelId>,
     /// Older channels with the same dpid on the same listener. They may be another switch's.
     displaced: Vec<ChannelId>,
+    /// Whether one of those has answered since, so that two switches have this dpid and neither has the other's past.
+    has_twin: bool,
     state: State,
     /// How many times in a row its tables could not be read.
     failed_reads: u32,
@@ -76,6 +81,7 @@ struct Switch {
 pub struct Switches {
     settings: Settings,
     switches: BTreeMap<Dpid, Switch>,
+    pasts: Pasts,
     topology: Topology,
     references: BTreeMap<Dpid, Arc<Reference>>,
     /// Of all verified switches together.
@@ -87,6 +93,7 @@ pub struct Switches {
 impl Switches {
     pub fn new(settings: Settings) -> Self {
         Switches {
+            pasts: Pasts::new(settings.reconnect.forget_after),
             topology: Topology::new(&settings),
             settings,
             switches: BTreeMap::new(),
@@ -98,6 +105,10 @@ impl Switches {
 
     pub fn topology(&self) -> &Topology {
         &self.topology
+    }
+
+    pub fn pasts(&self) -> &Pasts {
+        &self.pasts
     }
 
     pub fn verifier(&self, dpid: Dpid) -> Option<&Verifier> {
@@ -128,13 +139,13 @@ impl Switches {
             let mut status = status((dpid, switch));
             let silences = switch.channels.iter().filter_map(|&id| io.channel(id)?.silence());
             status.concerns.splice(..0, switch.lapse.concern().into_iter().chain(silences).cloned());
+            status.faults.extend(self.pasts.faults(*dpid));
             status
         };
-        Status {
-            switches: self.switches.iter().map(with_concerns).collect(),
-            links: self.topology.links(),
-            unverified_connections: unverified::connections(io),
-        }
+        let mut switches: Vec<_> =
+            self.switches.iter().map(with_concerns).chain(self.pasts.statuses(now)).collect();
+        switches.sort_by_key(|status| status.dpid);
+        Status { switches, links: self.topology.links(), unverified_connections: unverified::connections(io) }
     }
 
     /// Whether a channel's changes go into the shadow of a verified switch.
@@ -179,6 +190,7 @@ impl Switches {
                 settings: &self.settings,
                 links: &self.topology,
                 abilities: io.memories.abilities(dpid),
+                demands: &io.demands,
                 connection: io.active(dpid).and_then(|id| Some((id, io.channel(id)?.session()).into())),
                 load: self.load,
                 effort: Effort::new(spent),
@@ -190,6 +202,9 @@ impl Switches {
             let setback = out.finish();
             effort.add(turn, env.effort.spent() - spent);
             self.load.replace(std::mem::replace(load, verifier.load()), *load);
+            if verifier.shadow().is_some() {
+                self.pasts.hand_over(dpid);
+            }
             for output in self.outputs.drain(..) {
                 carry_out(output, dpid, &mut self.topology, io);
             }
@@ -246,12 +261,15 @@ impl Switches {
             None => Retry::Never,
         };
         self.stop_verifying(dpid, setback.to_string(), retry, io);
+        if retry == Retry::Never {
+            self.pasts.discard(dpid, io);
+        }
         active.into_iter().for_each(|id| topology::remove_leftovers(id, io));
     }
 
     fn stop_verifying(&mut self, dpid: Dpid, why: String, retry: Retry, io: &mut Io) {
         let Some(switch) = self.switches.get_mut(&dpid) else { return };
-        if let State::Verified { verifier, load, .. } =
+        if let State::Verified { mut verifier, load, .. } =
             std::mem::replace(&mut switch.state, State::Unverified { why, retry })
         {
             self.load.replace(load, Load::default());
@@ -259,6 +277,14 @@ impl Switches {
             let concerns = catch_unwind(AssertUnwindSafe(|| verifier.status(io.now()).concerns));
             for concern in concerns.unwrap_or_default() {
                 io.log(concern.ended(dpid, "the switch is no longer being verified"));
+            }
+            match catch_unwind(AssertUnwindSafe(|| verifier.recollect(io.now(), &io.demands))) {
+                Ok(Some((past, changes))) => self.pasts.keep(dpid, past, changes),
+                Ok(None) => {}
+                Err(_) => self.pasts.unsave(dpid),
+            }
+            if switch.has_twin {
+                self.pasts.discard(dpid, io);
             }
             let id = verifier.id();
             io.push_job(Job { verifier: id, work: Work::Forget });
@@ -285,10 +311,12 @@ impl Switches {
         let switch = self.switches.entry(dpid).or_insert_with(|| {
             io.log(Event::SwitchConnected(dpid));
             io.note_arrival(dpid);
+            self.pasts.arrive(dpid);
             let state = State::Unverified { why: String::new(), retry: Retry::WhenWritable };
             Switch {
                 channels: Vec::new(),
                 displaced: Vec::new(),
+                has_twin: false,
                 state,
                 failed_reads: 0,
                 lapse: Lapse::default(),
@@ -302,10 +330,30 @@ impl Switches {
             let message = "a second connection has this dpid: the switch has reconnected, or two switches share it; \
                            both are relayed, and the newer is verified";
             io.raise_about_channel("duplicate_dpid", older, message);
+            io.channel_mut(older)
+                .into_iter()
+                .for_each(|it| _ = it.send_own(Own::Twin, &Message::BarrierRequest));
             self.stop_verifying(dpid, String::new(), Retry::WhenWritable, io);
         }
         self.choose_active(dpid, io);
         io.wake_now(Timer::Channel(id));
+    }
+
+    /// A channel whose dpid a newer one has taken has answered. The newer one is then no reconnection of that switch.
+    pub fn note_twin(&mut self, id: ChannelId, io: &mut Io) {
+        let Some(dpid) = io.channel(id).and_then(Channel::dpid) else { return };
+        if let Some(switch) = self.switches.get_mut(&dpid).filter(|switch| switch.displaced.contains(&id)) {
+            switch.has_twin = true;
+            let _ = self.accept(dpid, io);
+        }
+    }
+
+    /// A change has been passed on that no shadow follows.
+    pub fn note_unseen_change(&mut self, dpid: Dpid, io: &mut Io) {
+        match self.verifier(dpid) {
+            Some(_) => self.tell(dpid, io, |verifier, _, _| verifier.lose_track()),
+            None => self.pasts.discard(dpid, io),
+        }
     }
 
     /// A switch has ended the connection that carries our messages. If it keeps doing so during its first read-back,
@@ -336,7 +384,8 @@ impl Switches {
             }
             io.cancel(Timer::Switch(dpid));
             io.note_departure(dpid);
-            return io.log(Event::SwitchDisconnected(dpid));
+            io.log(Event::SwitchDisconnected(dpid));
+            return self.pasts.depart(dpid, io);
         }
         self.tell(dpid, io, |verifier, _, _| verifier.channel_closed(id));
         self.choose_active(dpid, io);
@@ -375,6 +424,7 @@ impl Switches {
                 let verifier = Box::new(Verifier::new(
                     io.serials.verifier(dpid),
                     reference,
+                    self.pasts.get(dpid).cloned(),
                     switch.failed_reads,
                     io.now(),
                 ));
@@ -401,10 +451,13 @@ impl Switches {
     pub fn tend(&mut self, dpid: Dpid, io: &mut Io) {
         let next = self.consult(dpid, io, Verifier::tend).flatten();
         io.wake_later(Timer::Switch(dpid), next);
-        let Some(switch) = self.switches.get_mut(&dpid) else { return };
+        let Some(switch) = self.switches.get_mut(&dpid) else { return self.pasts.tend(dpid, io) };
         let is_verified =
             matches!(&switch.state, State::Verified { verifier, .. } if verifier.shadow().is_some());
         switch.lapse.tend(dpid, is_verified, io);
+        if switch.lapse.is_run_by_others(io.now()) {
+            self.pasts.discard(dpid, io);
+        }
         for &id in &switch.channels {
             if io.channel(id).is_some_and(Channel::is_waiting) {
                 io.wake_now(Timer::Channel(id));
@@ -520,6 +573,61 @@ impl Switches {
                 self.tell_topology(from.dpid, io, |topology, io| topology.arrival(from, &arrival, io))
             }
             None => {}
+        }
+    }
+}
+
+/// What outlasts a connection. It is with a switch's verifier once that has read the tables, and else in `pasts`.
+impl Switches {
+    pub fn accept(&mut self, dpid: Dpid, io: &mut Io) -> Result<&'static str, &'static str> {
+        if self.pasts.is_gone(dpid) {
+            self.pasts.forget(dpid, io);
+            return Ok("it is disconnected, and has been forgotten");
+        }
+        match self.switches.get(&dpid).ok_or("no such switch is known")?.state {
+            State::Verified { .. } => self.tell(dpid, io, Verifier::accept_switch),
+            State::Unverified { .. } => self.pasts.discard(dpid, io),
+        }
+        Ok("the rules that it lists are now taken as intended")
+    }
+
+    pub fn repair(&mut self, dpid: Dpid, io: &mut Io) -> Result<&'static str, &'static str> {
+        if self.settings.observe_only {
+            return Err("a repair changes it, which observe-only mode forbids");
+        }
+        self.loaded_verifier(dpid).ok_or("it is not connected, or is not being verified")?;
+        self.tell(dpid, io, |verifier, env, _| verifier.repair_once(env));
+        Ok("what it has lost of the controller's rules is being sent again")
+    }
+
+    pub fn start_saving(&mut self) {
+        self.pasts.start_saving();
+    }
+
+    pub fn load(&mut self, dpid: Dpid, past: Recollection, io: &mut Io) {
+        self.pasts.load(dpid, past, io);
+    }
+
+    fn loaded_verifier(&mut self, dpid: Dpid) -> Option<&mut Verifier> {
+        let State::Verified { verifier, .. } = &mut self.switches.get_mut(&dpid)?.state else { return None };
+        verifier.shadow().is_some().then_some(verifier)
+    }
+
+    pub fn take_unsaved(&mut self, after: Option<Dpid>) -> Option<Unsaved> {
+        let after = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let past = self.pasts.next_unsaved(after);
+        let sooner = self.switches.range((after, past.map_or(Bound::Unbounded, Bound::Excluded)));
+        let mut sooner = sooner.map(|(&dpid, _)| dpid);
+        match sooner.find(|&dpid| self.verifier(dpid).is_some_and(Verifier::has_unsaved)) {
+            Some(dpid) => Some(self.loaded_verifier(dpid)?.take_unsaved(dpid)),
+            None => self.pasts.take_unsaved(past?),
+        }
+    }
+
+    pub fn save_again(&mut self, dpid: Dpid) {
+        match self.loaded_verifier(dpid) {
+            Some(verifier) => verifier.save_again(),
+            None => self.pasts.save_again(dpid),
         }
     }
 }

@@ -45,6 +45,11 @@ impl Lapse {
         self.tend(dpid, false, io);
     }
 
+    /// Whether it has had no channel that may write for so long that some other controller must be in charge.
+    pub fn is_run_by_others(&self, now: Time) -> bool {
+        self.unwritable_since.is_some_and(|since| now >= since + HANDOVER)
+    }
+
     /// Raises or ends the concern, on the switch's timer.
     #[inline]
     pub fn tend(&mut self, dpid: Dpid, is_verified: bool, io: &mut Io) {

@@ -16,6 +16,7 @@ mod records;
 mod relaying;
 mod rig;
 mod signatures;
+mod state;
 mod tls;
 
 /// Says that the calling test is skipped, past the harness's capture of output.

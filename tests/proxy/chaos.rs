@@ -4,7 +4,7 @@ use fastrand::Rng;
 use flowproof::formats::ofctl::parse_group;
 use flowproof::model::{Command, FlowMod, GroupMod, PortNo, Rule, TableId};
 use flowproof::probe::Leak;
-use flowproof::proxy::{Evidence, Settings, Side};
+use flowproof::proxy::{Evidence, Fault, Settings, Side};
 use flowproof::sim::{Network, Profile};
 use flowproof::wire::Message;
 
@@ -101,6 +101,10 @@ fn upset(bed: &mut Testbed, rng: &mut Rng, switch: usize) -> String {
         let closed: Vec<_> = (0..bed.sessions.len()).filter(|&session| !bed.sessions[session].open).collect();
         closed.iter().for_each(|&session| bed.reconnect(session));
         bed.run(ms(20));
+        if what == 6 && up {
+            bed.controller(switch)
+                .flow_mod(Command::Delete, &Rule { table: TableId::ALL, ..Rule::default() });
+        }
         closed.iter().for_each(|&session| repeat_unlisted(bed, session));
     }
     format!("{:.4?} upset {what} at switch {switch}, up {up}\n", bed.now())
@@ -147,8 +151,18 @@ fn healthy_switches_raise_no_alarm_whatever_happens_around_them() {
         }
         (0..3).for_each(|switch| _ = bed.barrier(switch));
         bed.run(secs(8));
+        // A switch that has restarted, and that the controller has not wiped, truly lacks its rules.
+        let is_true = |fault: &Fault| {
+            fault.count.is_some()
+                && story.contains(&format!("upset 6 at switch {}, up false", fault.dpid.0 - 1))
+        };
+        for dpid in bed.faults().iter().map(|fault| fault.dpid).collect::<Vec<_>>() {
+            let now = bed.now();
+            assert!(bed.proxy().accept(dpid, now).is_ok());
+            bed.run(secs(8));
+        }
         assert!(
-            bed.faults().is_empty() && !bed.warnings().contains(&"panic"),
+            bed.faults().iter().all(is_true) && !bed.warnings().contains(&"panic"),
             "seed {seed}\n{variety}{story}{}",
             bed.log()
         );

@@ -26,6 +26,7 @@ mod meters;
 mod nicira;
 mod partial;
 mod peers;
+mod reconnects;
 mod relay;
 mod room;
 mod seeded;

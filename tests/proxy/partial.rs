@@ -268,14 +268,15 @@ fn a_wrong_output_is_not_called_a_loss_because_some_packets_would_go_there_anywa
 
 #[test]
 fn a_loss_that_ends_during_its_diagnosis_is_put_down_to_no_other_rule_or_part() {
-    let mut bed = star(Make::honest(), &ACL_PIPELINE, |_| {});
-    bed.planning = ms(2)..=ms(4);
-    for lasting in (0..60).map(|step| ms(150 + 10 * step)) {
-        bed.inject(0, sim::Fault::Lose(rule(ACL_PIPELINE[8])), Visibility::Hidden);
+    let mut bed = star(Make::honest(), &[ROUTE, BENEATH], |_| {});
+    bed.planning = ms(10)..=ms(20);
+    for lasting in (0..80).map(|step| ms(50 + 5 * step)) {
+        bed.inject(0, sim::Fault::Lose(rule(ROUTE)), Visibility::Hidden);
         bed.run(lasting);
         bed.switch(0).heal();
-        bed.run(secs(3));
+        // Long enough for the diagnosis to end before the next loss begins.
+        bed.run(secs(8));
     }
-    let is_right = |fault: &Fault| *fault.rule == rule(ACL_PIPELINE[8]) && fault.part.is_none();
+    let is_right = |fault: &Fault| *fault.rule == rule(ROUTE) && fault.part.is_none();
     assert!(!bed.faults().is_empty() && bed.faults().iter().all(is_right), "{}", bed.log());
 }

@@ -171,6 +171,7 @@ fn a_switch_that_reboots_empty_has_lost_nothing_that_it_was_told_since() {
     bed.run(secs(1));
     bed.reconnect(0);
     bed.run(ms(5));
+    bed.controller(0).flow_mod(Command::Delete, &Rule::default());
     bed.install(0, &routes(100..120, 2));
     assert_recovers(&mut bed);
 }

@@ -125,7 +125,7 @@ fn each_rule_on_the_way_through_a_pipeline_is_named() {
 }
 
 #[test]
-fn an_inquest_does_not_take_the_place_of_a_probe_that_would_fail() {
+fn a_hidden_loss_is_named_by_its_probe_at_any_point_of_a_slow_sweep() {
     let slow_sweep = |settings: &mut Settings| {
         (settings.probes.min_sweep, settings.probes.readback, settings.probes.cover) =
             (secs(4), ms(400), false)

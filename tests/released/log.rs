@@ -27,6 +27,7 @@ fn samples() -> Vec<Notice> {
         group: Some(GroupId(1)),
         meter: Some(MeterId(1)),
         part: Some(text()),
+        count: Some(2),
         evidence: Evidence::Wire,
         expected: text(),
         seen: text(),
@@ -35,6 +36,7 @@ fn samples() -> Vec<Notice> {
     let events = [
         Event::SwitchConnected(dpid),
         Event::SwitchDisconnected(dpid),
+        Event::SwitchForgotten(dpid),
         Event::LinkUp(end, end),
         Event::LinkDown(end, end),
         Event::Fault(fault.clone()),
@@ -53,6 +55,7 @@ fn samples() -> Vec<Notice> {
         Notice::ControllerReachable(controller),
         Notice::ReferenceReloaded { dpid, rules: 1 },
         Notice::TlsReloaded,
+        Notice::Requested { request: "accept", dpid, user: 0 },
         Notice::Stopping,
     ];
     notices.into_iter().chain(events.map(Notice::Event)).collect()
@@ -66,10 +69,12 @@ const _: fn(Notice) = |notice| match notice {
     | Notice::ControllerReachable(_)
     | Notice::ReferenceReloaded { .. }
     | Notice::TlsReloaded
+    | Notice::Requested { .. }
     | Notice::Stopping
     | Notice::Event(
         Event::SwitchConnected(_)
         | Event::SwitchDisconnected(_)
+        | Event::SwitchForgotten(_)
         | Event::LinkUp(..)
         | Event::LinkDown(..)
         | Event::Fault(_)

@@ -30,4 +30,5 @@ mod pinned;
 mod reports;
 mod shape;
 mod source;
+mod state;
 mod warnings;

@@ -28,6 +28,7 @@ pub(super) struct Snapshot {
     pub now: Duration,
     pub observe_only: bool,
     pub lost_lines: u64,
+    pub state_problem: Option<String>,
 }
 
 pub(super) fn seconds(time: Duration) -> f64 {
@@ -46,6 +47,9 @@ pub struct Overview {
     pub links: Vec<Link>,
     #[serde(default)]
     pub unverified_connections: Vec<UnverifiedConnection>,
+    /// Why the state directory cannot be written at present.
+    #[serde(default)]
+    pub state_problem: Option<String>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -60,6 +64,9 @@ pub struct SwitchOverview {
     /// How many rules have had their traffic found in the counters of an output port or the next table.
     #[serde(default)]
     pub delivered: usize,
+    /// How long it has been disconnected, if it is.
+    #[serde(default)]
+    pub disconnected: Option<f64>,
 }
 
 /// An [`Overview`] with only the first release's fields. Programs build this and [`Switch`] field by field, so neither
@@ -139,6 +146,8 @@ pub struct Fault {
     pub meter: Option<u32>,
     #[serde(default)]
     pub part: Option<String>,
+    #[serde(default)]
+    pub count: Option<usize>,
     pub age: f64,
 }
 
@@ -179,6 +188,7 @@ impl Overview {
             abilities: Abilities::from(&switch.abilities),
             concerns: switch.concerns.iter().map(|concern| Concern::of(concern, snapshot.now)).collect(),
             delivered: switch.delivered,
+            disconnected: switch.away.map(seconds),
         };
         let connection = |connection: &proxy::ConnectionStatus| {
             UnverifiedConnection::of(connection, snapshot.peers.get(&connection.channel), snapshot.now)
@@ -191,6 +201,7 @@ impl Overview {
             switches: snapshot.status.switches.iter().map(switch).collect(),
             links: snapshot.status.links.iter().map(link).collect(),
             unverified_connections: snapshot.status.unverified_connections.iter().map(connection).collect(),
+            state_problem: snapshot.state_problem.clone(),
         }
     }
 }
@@ -209,6 +220,7 @@ impl Switch {
             group: fault.group.map(|group| group.0),
             meter: fault.meter.map(|meter| meter.0),
             part: fault.part.clone(),
+            count: fault.count,
             age: seconds(now.saturating_sub(fault.since)),
         };
         let drift = |drift: &proxy::Drift| Drift {
@@ -270,6 +282,7 @@ struct Rule {
     faulty: bool,
     delivered: Option<f64>,
     coverage: Option<Arc<proxy::Coverage>>,
+    source: &'static str,
 }
 
 /// The query string of a request for rules.
@@ -326,6 +339,7 @@ impl Search {
                 faulty: status.faulty,
                 delivered: status.delivered.map(seconds),
                 coverage: status.coverage,
+                source: status.source,
             });
         Ok(Rules { dpid: dpid.to_string(), total, matching, rules: shown.collect() })
     }

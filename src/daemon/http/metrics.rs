@@ -15,7 +15,7 @@ fn flag(set: bool) -> Option<f64> {
 }
 
 #[rustfmt::skip]
-const OF_DAEMON: [Metric<Snapshot>; 5] = [
+const OF_DAEMON: [Metric<Snapshot>; 6] = [
     ("uptime_seconds", "Time since the daemon started.", |all| Some(all.now.as_secs_f64())),
     ("observe_only", "1 if nothing is injected or held.", |all| flag(all.observe_only)),
     ("switches", "Switches that are connected.",
@@ -23,6 +23,7 @@ const OF_DAEMON: [Metric<Snapshot>; 5] = [
     ("unverified_connections", "Connections that are only relayed, and belong to none of the switches.",
         |all| Some(all.status.unverified_connections.len() as f64)),
     ("log_lines_lost_total", "Lines dropped while the log was blocked.", |all| Some(all.lost_lines as f64)),
+    ("state_unsaved", "1 if the state directory cannot be written.", |all| flag(all.state_problem.is_some())),
 ];
 
 #[rustfmt::skip]
@@ -74,9 +75,18 @@ impl Text {
         samples.into_iter().for_each(|(labels, value)| self.sample(name, &labels, value));
     }
 
-    fn table<T>(&mut self, metrics: &[Metric<T>], subjects: &[T], labels: impl Fn(&T) -> String) {
+    fn table<'a, T: 'a>(
+        &mut self,
+        metrics: &[Metric<T>],
+        subjects: impl IntoIterator<Item = &'a T> + Clone,
+        labels: impl Fn(&T) -> String,
+    ) {
         for (name, help, read) in metrics {
-            self.family(name, help, subjects.iter().filter_map(|one| Some((labels(one), read(one)?))));
+            self.family(
+                name,
+                help,
+                subjects.clone().into_iter().filter_map(|one| Some((labels(one), read(one)?))),
+            );
         }
     }
 
@@ -108,6 +118,8 @@ fn concerns(status: &Status) -> BTreeMap<String, usize> {
 pub(super) fn render(snapshot: &Snapshot) -> String {
     let (mut text, switches) = (Text::default(), &snapshot.status.switches);
     let dpid = |switch: &SwitchStatus| format!("dpid=\"{}\"", switch.dpid);
+    // Alert rules rely on a switch's own series ending when it goes.
+    let connected = switches.iter().filter(|switch| switch.away.is_none());
     let version = format!("version=\"{}\"", env!("CARGO_PKG_VERSION"));
     text.family("build_info", "Always 1, with the version as a label.", [(version, 1)]);
     text.table(&OF_DAEMON, std::slice::from_ref(snapshot), |_| String::new());
@@ -142,10 +154,12 @@ pub(super) fn render(snapshot: &Snapshot) -> String {
         by_kind(|switch, kind| switch.counters.faults[kind as usize]),
     );
     text.family("concerns", "Warnings that still hold.", concerns(&snapshot.status));
-    text.table(&OF_SWITCH, switches, dpid);
+    let disconnected = switches.iter().map(|switch| (dpid(switch), u8::from(switch.away.is_some())));
+    text.family("switch_disconnected", "1 if the switch has gone, and is not yet forgotten.", disconnected);
+    text.table(&OF_SWITCH, connected.clone(), dpid);
 
     let name = "barrier_delay_seconds";
     text.declare(name, "histogram", "Time from a barrier that follows changes to its reply.");
-    switches.iter().for_each(|switch| text.histogram(name, &dpid(switch), &switch.counters.barrier_delay));
+    connected.for_each(|switch| text.histogram(name, &dpid(switch), &switch.counters.barrier_delay));
     text.0
 }

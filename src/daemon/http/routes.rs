@@ -84,6 +84,7 @@ impl Source {
                 now,
                 observe_only,
                 lost_lines,
+                state_problem: relay.state_problem.clone(),
             }
         })
         .await

@@ -22,7 +22,7 @@ pub use write::{
 };
 
 use super::ports::PortNames;
-use crate::model::{Group, Match, Rule};
+use crate::model::{Group, Match, Meter, Rule};
 
 /// Reads one flow, such as `table=1,priority=5,tcp,tp_dst=80 actions=output:2`.
 pub fn parse_rule(text: &str) -> Result<Rule, String> {
@@ -37,4 +37,9 @@ pub fn parse_match(text: &str) -> Result<Match, String> {
 /// Reads one group, such as `group_id=1,type=all,bucket=output:1`.
 pub fn parse_group(text: &str) -> Result<Group, String> {
     group::group(text, &mut PortNames::default())
+}
+
+/// Reads one meter, such as `meter=1 pktps bands=type=drop rate=10`.
+pub(crate) fn parse_meter(text: &str) -> Result<Meter, String> {
+    group::meter(text)
 }

@@ -58,10 +58,12 @@ pub enum Own {
     Room,
     /// A request whose answer takes the place of a fence's, on a switch that answers no barriers.
     RollCall,
+    /// To learn whether a connection whose dpid a newer one has taken still leads to a switch.
+    Twin,
 }
 
 impl Own {
-    const ALL: [Own; 10] = [
+    const ALL: [Own; 11] = [
         Own::Fence,
         Own::Identify,
         Own::Probe,
@@ -72,6 +74,7 @@ impl Own {
         Own::Survey,
         Own::Room,
         Own::RollCall,
+        Own::Twin,
     ];
 
     pub fn of(xid: Xid) -> Option<Own> {

@@ -98,6 +98,8 @@ pub fn packet_ins(
             }
         }
     }
+    let now = io.now();
+    io.demands.note_run(&stream[..length], now);
     if let Some(channel) = io.channel_mut(id) {
         channel.output(Side::Controller).extend_from_slice(&stream[..length]);
     }

@@ -85,8 +85,7 @@ fn pass(
         match dpid {
             Some(dpid) if switches.is_shadowed(dpid, id) => changes::pass(id, dpid, request, switches, io),
             _ => {
-                dpid.into_iter()
-                    .for_each(|dpid| switches.tell(dpid, io, |verifier, _, _| verifier.lose_track()));
+                dpid.into_iter().for_each(|dpid| switches.note_unseen_change(dpid, io));
                 io.channel_mut(id).into_iter().for_each(|channel| pass_plain(channel, frame, settings, now));
             }
         }

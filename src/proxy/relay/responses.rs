@@ -16,7 +16,13 @@ pub fn take(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mut I
         _ if frame.version() != VERSION => true,
         (Kind::PORT_STATUS | Kind::FLOW_REMOVED, _) => take_notice(id, frame, switches, io),
         (Kind::ECHO_REQUEST, _) => true,
-        (_, Some(packet)) => packets::is_theirs(id, &packet, switches, io),
+        (_, Some(packet)) => {
+            let (is_theirs, now) = (packets::is_theirs(id, &packet, switches, io), io.now());
+            if is_theirs {
+                io.demands.note(&packet.data, now);
+            }
+            is_theirs
+        }
         // Other vendors have their own formats of PacketIn too.
         (Kind::EXPERIMENTER, _) if io.markers.find(frame.body()).is_some() => false,
         _ => !take_answer(id, frame, switches, io),
@@ -72,6 +78,7 @@ fn take_answer(id: ChannelId, frame: Frame<'_>, switches: &mut Switches, io: &mu
             io.channel_mut(id).into_iter().for_each(|channel| channel.set_phase(Phase::Closing))
         }
         (Some(Own::RollCall), _) => silence::note_answer(id, frame.xid(), switches, io),
+        (Some(Own::Twin), _) => switches.note_twin(id, io),
         (Some(own), Some(dpid)) => take_own_answer(own, dpid, frame, switches, io),
         (Some(_), None) => {}
     }
@@ -93,7 +100,7 @@ fn take_own_answer(own: Own, dpid: Dpid, frame: Frame<'_>, switches: &mut Switch
         Own::Read => switches.tell(dpid, io, |verifier, env, out| verifier.read_answer(frame, env, out)),
         Own::Room => switches.tell(dpid, io, |verifier, env, out| verifier.room_answer(frame, env, out)),
         Own::Survey => survey::take_answer(dpid, frame, io),
-        Own::Fence | Own::Identify | Own::Probe | Own::Mend | Own::Farewell | Own::RollCall => {}
+        Own::Fence | Own::Identify | Own::Probe | Own::Mend | Own::Farewell | Own::RollCall | Own::Twin => {}
     }
 }
 

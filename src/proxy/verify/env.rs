@@ -4,6 +4,7 @@ use super::effort::Effort;
 use crate::model::{Dpid, PortNo};
 use crate::proxy::abilities::Abilities;
 use crate::proxy::channel::Session;
+use crate::proxy::demands::Demands;
 use crate::proxy::ids::{ChannelId, End};
 use crate::proxy::settings::Settings;
 use crate::proxy::time::{Time, Turn};
@@ -17,6 +18,7 @@ pub struct Env<'a> {
     pub settings: &'a Settings,
     pub links: &'a Topology,
     pub abilities: &'a Abilities,
+    pub demands: &'a Demands,
     pub connection: Option<Connection>,
     /// Of all verified switches together, this one included.
     pub load: Load,

@@ -86,6 +86,7 @@ impl Fixture {
             settings: &self.settings,
             links: &self.links,
             abilities: &self.abilities,
+            demands: &self.io.demands,
             connection: Some(Connection {
                 channel: CHANNEL,
                 reports_table_misses: true,
@@ -119,7 +120,7 @@ impl Fixture {
     /// Shadows a request, and returns its number and what it changed.
     pub fn request(&mut self, command: Command, rule: &Rule, expected: &mut Expected) -> (Seq, Vec<Changed>) {
         let seq = self.enqueue(command, rule, expected);
-        let steps = std::iter::from_fn(|| expected.work_off_one(self.now));
+        let steps = std::iter::from_fn(|| expected.work_off_one(&self.io.demands, self.now));
         (
             seq,
             steps

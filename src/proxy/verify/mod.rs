@@ -5,18 +5,19 @@
 //!
 //! | Part | Its job |
 //! |---|---|
-//! | `confirm`, `monitor`, `audit`, `faults`, `room`, `drift`, `concerns` | Confirming changes. Probing every rule in turn. Following traffic through the counters. Diagnosing, raising and repairing faults. Leaving the controller its room. Comparing with a reference. Dead ports, refusals and ties. They never call each other. |
-//! | `lessons`, `briefing` | What listings and errors show of the switch. What the planner is told. |
+//! | `confirm`, `monitor`, `audit`, `faults`, `comeback`, `room`, `drift`, `concerns` | Confirming changes. Probing every rule in turn. Following traffic through the counters. Diagnosing, raising and repairing faults. What a switch has come back without. Leaving the controller its room. Comparing with a reference. Dead ports, refusals and ties. They never call each other. |
+//! | `lessons`, `briefing`, `keeping` | What listings and errors show of the switch. What the planner is told. What outlasts the connection. |
 //! | `prober`, `readback`, `plans` | Measuring probes. Reading the tables. Each rule's probes. |
 //! | `uncached` | A probe like another, that a flow cache cannot take for it. |
 //! | `predict` | Whether a probe is safe to send now, and what it would prove. |
 //! | `outbox`, `notice`, `finding` | What parts may do to the world, and tell each other. |
 //! | `route`, `grade`, `env` | The counters that a probe raises. The evidence that it earns. What parts may read of the world. |
 //! | `expected` | The shadow, with its open faults, pending changes and evidence. |
-//! | `timing`, `effort` | Every timeout and threshold. How much is done in one turn. |
+//! | `timing`, `effort`, `spelling` | Every timeout and threshold. How much is done in one turn. Whether a listed rule is the one that was sent. |
 
 mod audit;
 mod briefing;
+mod comeback;
 mod concerns;
 mod confirm;
 mod drift;
@@ -28,6 +29,7 @@ mod finding;
 #[cfg(test)]
 mod fixture;
 mod grade;
+mod keeping;
 mod lessons;
 mod monitor;
 mod notice;
@@ -38,6 +40,7 @@ mod prober;
 mod readback;
 mod room;
 mod route;
+mod spelling;
 mod timing;
 mod uncached;
 
@@ -51,22 +54,27 @@ pub use outbox::{Outbox, Output, Setback};
 pub use room::Refusal;
 
 use super::channel::Standing;
+use super::demands::Demands;
 use super::drift::Reference;
+use super::event::{Fault, FaultKind};
 use super::ids::{ChannelId, Seq, VerifierId};
 use super::planner::{Job, News, Report, Work};
+use super::recollection::{Entry, Recollection, ShownBy, Unsaved};
 use super::status::{Counters, Histogram, RuleStatus, SwitchStatus};
 use super::subject::{Subject, Version};
 use super::time::{Time, earliest};
 use super::topology::{self, Arrival, Revision};
-use crate::model::{Change, FlowMod, MeterId, Rule, Ruleset, Xid};
+use crate::model::{Change, Dpid, FlowMod, MeterId, Rule, Ruleset, Xid};
 use crate::wire::{ErrorMsg, FlowRemoved, Frame, Message, PortDesc, PortReason, RemovedReason};
 use audit::Audit;
 use briefing::Briefing;
+use comeback::Comeback;
 use concerns::Concerns;
 use confirm::{Answer, Confirmer, postpone};
 use drift::DriftWatch;
 use expected::{Changed, Expected, Fact, Lifetimes, Shadowed};
 use faults::Faults;
+use keeping::Keeper;
 use lessons::BufferTrial;
 use monitor::Monitor;
 use notice::Notice;
@@ -90,6 +98,11 @@ pub struct Verifier {
     monitor: Monitor,
     audit: Audit,
     faults: Faults,
+    comeback: Comeback,
+    /// What the switch was told before, and whether the operator has accepted it anyway. Both last until it has been read.
+    past: Option<Arc<Recollection>>,
+    is_accepted: bool,
+    keeper: Keeper,
     drift: DriftWatch,
     concerns: Concerns,
     /// The revision of the topology that the surroundings were last taken from.
@@ -104,7 +117,13 @@ pub struct Verifier {
 /// What the rest of the proxy asks.
 impl Verifier {
     /// `failed_reads` is how many times in a row the switch's tables could not be read.
-    pub fn new(id: VerifierId, reference: Option<Arc<Reference>>, failed_reads: u32, now: Time) -> Self {
+    pub fn new(
+        id: VerifierId,
+        reference: Option<Arc<Reference>>,
+        past: Option<Arc<Recollection>>,
+        failed_reads: u32,
+        now: Time,
+    ) -> Self {
         Verifier {
             id,
             expected: Expected::default(),
@@ -115,6 +134,10 @@ impl Verifier {
             monitor: Monitor::default(),
             audit: Audit::default(),
             faults: Faults::default(),
+            comeback: Comeback::default(),
+            past,
+            is_accepted: false,
+            keeper: Keeper::default(),
             drift: DriftWatch::new(reference, now),
             concerns: Concerns::default(),
             revision: Revision::default(),
@@ -145,12 +168,14 @@ impl Verifier {
 
     pub fn status(&self, now: Time) -> SwitchStatus {
         let (expected, probes) = (&self.expected, self.prober.counts());
+        let mut raised = self.faults.raised();
+        raised[FaultKind::Missing as usize] += self.comeback.raised();
         SwitchStatus {
             unverified: (!expected.is_loaded()).then(|| "its tables are being read".into()),
             rules: expected.records().len(),
             evidence: expected.records().counts(),
             delivered: expected.records().delivered(),
-            faults: self.faults.list(),
+            faults: self.comeback.fault(expected).into_iter().chain(self.faults.list()).collect(),
             drift: self.drift.drift().cloned(),
             concerns: self.concerns.list().into_iter().chain(self.audit.concerns()).collect(),
             unconfirmed: expected.pending().len() + expected.backlog().len(),
@@ -161,8 +186,8 @@ impl Verifier {
                 probes_seen: probes.seen,
                 probes_lost: probes.lost,
                 readbacks: self.reader.completed(),
-                faults: self.faults.raised(),
-                repairs: self.faults.repairs(),
+                faults: raised,
+                repairs: self.faults.repairs() + self.comeback.repairs(),
                 barriers_unconfirmed: self.barriers_unconfirmed,
                 barrier_delay: self.barrier_delay.clone(),
             },
@@ -423,6 +448,85 @@ impl Verifier {
     }
 }
 
+/// What outlasts the connection, and what the operator asks.
+impl Verifier {
+    fn stamp(&self) -> keeping::Stamp {
+        let raised = self.faults.raised().iter().sum::<u64>() + self.comeback.raised();
+        (raised, self.faults.len() + usize::from(self.comeback.has_alert()), self.expected.is_in_sync())
+    }
+
+    fn carried_faults(&self) -> Vec<(Fault, ShownBy)> {
+        let alert = self.comeback.fault(&self.expected).map(|alert| (alert, ShownBy::Listing));
+        alert.into_iter().chain(self.faults.carried()).collect()
+    }
+
+    pub fn has_unsaved(&self) -> bool {
+        self.keeper.has_unsaved(self.stamp(), &self.expected)
+    }
+
+    pub fn take_unsaved(&mut self, dpid: Dpid) -> Unsaved {
+        let (stamp, faults) = (self.stamp(), self.carried_faults());
+        self.keeper.take_unsaved(dpid, stamp, faults, &mut self.expected)
+    }
+
+    pub fn save_again(&mut self) {
+        self.expected.save_again();
+    }
+
+    /// The last call. It gives nothing if the tables were never read and no request came. See [`keeping::recollect`].
+    pub fn recollect(&mut self, now: Time, demands: &Demands) -> Option<(Recollection, Option<Vec<Entry>>)> {
+        if !self.expected.is_loaded() {
+            let past = self.past.as_ref().filter(|_| self.expected.requests() > 0 || self.is_accepted)?;
+            return Some((past.outdated(), None));
+        }
+        while self.expected.work_off_one(demands, now).is_some() {}
+        Some(keeping::recollect(self.carried_faults(), &mut self.expected))
+    }
+
+    /// Takes up the faults from before the connection, now that the tables have been read.
+    fn take_up(&mut self, past: &Recollection, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let (alerts, faults): (Vec<_>, Vec<_>) =
+            past.summary.faults.iter().partition(|(it, _)| it.count.is_some());
+        self.comeback.begin(alerts.first().map(|(alert, _)| alert.clone()), &self.expected, env);
+        for carried @ (fault, shown_by) in faults {
+            if !self.faults.reopen(carried, &mut self.expected, env, out) {
+                continue;
+            } else if *shown_by == ShownBy::Counters {
+                self.audit.await_mending(fault, &self.expected, env.now);
+            }
+            let changed = fault.meter.filter(|_| fault.kind == FaultKind::Action);
+            changed
+                .and_then(|id| self.expected.shadow().meter(id))
+                .into_iter()
+                .for_each(|it| self.causes.distrust(it));
+        }
+    }
+
+    /// Takes what the switch lists as intended, and ends the faults that say otherwise.
+    pub fn accept_switch(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) {
+        if !self.expected.is_loaded() {
+            return self.is_accepted = true;
+        }
+        self.catch_up(env, out);
+        let mut changes = self.faults.accept(&mut self.expected, out);
+        changes.extend(self.comeback.accept(&mut self.expected, out));
+        // The rules that the switch has are left to the resync, which learns their ages.
+        changes.retain(|change| !matches!(change, Change::Rule { after: Some(_), .. }));
+        self.accept(changes.into_iter().map(Fact::Change), env, out);
+        self.expected.lose_track();
+    }
+
+    /// The operator vouches for all that is remembered, and wants each fault repaired once.
+    pub fn repair_once(&mut self, env: &Env<'_>) {
+        let faults = self.expected.faults();
+        let entries = faults.all().flat_map(|fault| faults.changes(fault)).filter_map(Subject::of_change);
+        self.expected.set_doubt(entries.chain(faults.all().cloned()).collect(), false);
+        self.faults.repair_once(env.now);
+        self.comeback.repair_once(env.now);
+        self.reader.read_soon(env.now);
+    }
+}
+
 /// A turn.
 impl Verifier {
     /// Does whatever is due, and returns when more will be.
@@ -508,11 +612,15 @@ impl Verifier {
                     .for_each(|changed| _ = self.spread(changed, env, out));
             } else {
                 let is_first = !self.expected.is_loaded();
+                self.past.take().into_iter().for_each(|past| self.take_up(&past, env, out));
                 let changed = self.expected.finish_resync(true, env.now);
                 self.follow_all(changed, env, out);
+                if std::mem::take(&mut self.is_accepted) {
+                    self.accept_switch(env, out);
+                }
                 self.buffer_trial.conclude(&self.expected, out);
                 if is_first {
-                    let shadow = self.expected.shadow();
+                    let shadow = self.expected.rules();
                     out.ledger()
                         .retain(|rule| shadow.get(rule).is_some(), |group| shadow.group(group).is_some());
                     self.finish_postponed_drops(env, out);
@@ -552,6 +660,8 @@ impl Verifier {
             self.confirmer.tend_probes(self.monitor.plans(), &mut self.expected, &mut self.prober, env, out);
         let fallback =
             self.confirmer.tend_fallback(&mut self.expected, &mut self.prober, &mut self.reader, env, out);
+        let (lapsed, comeback) = self.comeback.tend(&mut self.expected, &mut self.reader, env, out);
+        self.accept(lapsed, env, out);
         self.route(env, out);
         let Verifier { expected, prober, reader, confirmer, monitor, faults, .. } = self;
         let sentinel = confirmer.tend_sentinel(expected, prober, env, out);
@@ -561,7 +671,8 @@ impl Verifier {
 
         self.monitor.set_read_near(self.reader.is_near(env));
         let urgent = self.prober.send_urgent(&self.expected, env, out);
-        self.monitor.hold_sweeps(self.audit.wants_quiet_until(env.now));
+        self.monitor
+            .hold_sweeps(self.audit.wants_quiet_until(env.now).max(self.comeback.wants_quiet_until()));
         let routine = match urgent {
             Some(more) if more <= env.now => None,
             // Until the sentinel has first passed, the data plane may be behind with changes from before we connected.
@@ -577,6 +688,7 @@ impl Verifier {
         earliest([
             probes,
             fallback,
+            comeback,
             sentinel,
             diagnosis,
             open,
@@ -658,7 +770,8 @@ impl Verifier {
                 self.audit.note_ports(listing.ports.as_deref());
                 lessons::tell_links(&mut listing, room, out);
                 if listing.purpose == Purpose::Resync {
-                    return self.reader.begin_resync(*listing, &self.expected, env.now);
+                    let past = self.past.clone().filter(|_| !self.expected.has_run_ahead());
+                    return self.reader.begin_resync(*listing, past, &self.expected, env.now);
                 } else if self.expected.is_certain() {
                     return self.judge(*listing, env, out);
                 }
@@ -691,8 +804,11 @@ impl Verifier {
         let (facts, mut differences) = compare::explain(&listing, &self.expected, env.now);
         self.accept(facts, env, out);
         differences.missing.iter().for_each(|rule| self.expected.records_mut().note_unlisted(rule));
+        differences.missing.retain(|rule| !self.expected.faults().lacking().contains(&Subject::of(rule)));
         let mut findings = self.causes.findings(&mut differences.missing, &listing, &self.expected);
         findings.extend(compare::findings(differences));
+        let is_raised = |subject: &Subject| self.faults.is_raised(subject);
+        self.comeback.take_listing(&listing, &mut findings, is_raised, &mut self.expected, env, out);
         if let Some(again) =
             self.faults.judge_listing(findings, &listing, self.monitor.plans(), &mut self.expected, env, out)
         {
@@ -749,7 +865,7 @@ impl Verifier {
 
     /// Does one step of the backlog, and returns whether there was one.
     fn work_off_one(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> bool {
-        let (origin, awaits_switch) = match self.expected.work_off_one(env.now) {
+        let (origin, awaits_switch) = match self.expected.work_off_one(env.demands, env.now) {
             None => return false,
             Some(Shadowed::Request { origin, is_flow_or_group, changes_nothing }) => {
                 let wants_ack =

@@ -393,10 +393,25 @@ pub const REST_MEMORY: Time = secs(60);
 /// The share of the monitoring probes that all open faults together may use.
 pub const RECHECK_SHARE: f64 = 0.2;
 /// The pause after a repair starts at the first and doubles up to the second.
-pub const FIRST_BACKOFF: Time = secs(1);
-pub const LONGEST_BACKOFF: Time = secs(300);
+const FIRST_BACKOFF: Time = secs(1);
+const LONGEST_BACKOFF: Time = secs(300);
+
+/// The pause after a repair that has had this many attempts before it.
+pub fn repair_pause(earlier: u32) -> Time {
+    FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(earlier)).min(LONGEST_BACKOFF)
+}
+
 /// A rule that holds for this long after a repair starts afresh.
 pub const FORGIVEN: Time = secs(600);
+
+// A switch that has come back.
+
+/// However long the controller goes on putting it right, it gets this many times the configured grace in all.
+pub const LONGEST_GRACE: u32 = 6;
+/// Rules that a learning controller sends on demand are missed for this many times the grace after that.
+pub const REFILL_GRACES: u32 = 2;
+/// The most rules that are put back in one tick.
+pub const RESTORED_AT_ONCE: usize = 64;
 
 // The audit.
 

@@ -9,6 +9,10 @@ const LEVELS = {
   none: "Nothing seen lately, or the rule is faulty.",
 };
 const DELIVERED = "was found in the counters of its output port or next table";
+const SOURCES = {
+  found: "It was found in the switch. No controller was seen to send it, so it is never repaired.",
+  remembered: "It is remembered from before a crash, and may be out of date.",
+};
 const FACETS = {
   port: "From ports", protocol: "Protocols", carrier: "Tag in", free_bits: "Free bits, both ways", buckets: "Select buckets",
   near_misses: "Near misses",
@@ -58,7 +62,7 @@ function show(parent, ...children) {
 function stateOf(sw) {
   if (sw.faults.length) return { tone: "bad", rank: 0, text: count(sw.faults.length, "fault") };
   if (sw.drift) return { tone: "bad", rank: 1, text: "drift" };
-  if (!sw.connections) return { tone: "warn", rank: 2, text: "disconnected" };
+  if (sw.disconnected !== null) return { tone: "warn", rank: 2, text: "disconnected" };
   if (sw.unverified) return { tone: "warn", rank: 2, text: "unverified" };
   if (sw.concerns.length) return { tone: "warn", rank: 3, text: count(sw.concerns.length, "concern") };
   return { tone: "good", rank: 4, text: sw.unconfirmed ? "updating" : "ok" };
@@ -76,16 +80,17 @@ function showVerdict(tone, text) {
   document.title = `${text} · flowproof`;
 }
 
-function showSummary({ switches, unverified_connections: relayed, controllers, observe_only, version, uptime }) {
+function showSummary({ switches, unverified_connections: relayed, controllers, observe_only, state_problem, version, uptime }) {
   const faulty = switches.filter(sw => sw.faults.length), drifting = switches.filter(sw => sw.drift);
   const blind = switches.filter(sw => sw.unverified), unreachable = controllers.filter(route => route.problem);
-  const concerns = sum(switches, sw => sw.concerns.length);
+  const concerns = sum(switches, sw => sw.concerns.length), gone = switches.filter(sw => sw.disconnected !== null);
   const where = some => some.length === 1 ? `switch ${shortDpid(some[0].dpid)}` : count(some.length, "switch", "switches");
   if (faulty.length) showVerdict("bad", `${count(sum(faulty, sw => sw.faults.length), "open fault")} on ${where(faulty)}`);
   else if (drifting.length) showVerdict("bad", `Drift on ${where(drifting)}`);
   else if (unreachable.length) showVerdict("warn", "Controller unreachable");
   else if (relayed.length) showVerdict("warn", `Not verifying ${count(relayed.length, "connection")}`);
   else if (!switches.length) showVerdict("warn", "Waiting for switches");
+  else if (gone.length) showVerdict("warn", `No connection to ${where(gone)}`);
   else if (blind.length) showVerdict("warn", `Not verifying ${where(blind)}`);
   else if (concerns) showVerdict("warn", `No open faults, ${count(concerns, "concern")}`);
   else showVerdict("good", "No open faults");
@@ -95,6 +100,7 @@ function showSummary({ switches, unverified_connections: relayed, controllers, o
   show(byId("notices"),
     unreachable.map(route => notice(`The controller at ${route.controller} cannot be reached: ${route.problem}`)),
     !switches.length && !relayed.length && notice("No switch is connected. Give your switches ", code(controllers[0].listen), " as their controller."),
+    state_problem && notice(`flowproof ${state_problem}`),
     observe_only && notice("Observing only: no probe is sent and no barrier is held."));
 
   const evidence = Object.fromEntries(Object.keys(LEVELS).map(level => [level, sum(switches, sw => sw.evidence[level])]));
@@ -118,7 +124,7 @@ function showFaults({ switches }) {
   const open = switches.flatMap(sw => [...sw.faults, ...sw.drift ? [sw.drift] : []].map(fault => [sw, fault]));
   byId("trouble").hidden = !open.length;
   show(byId("faults"), open.slice(0, FAULTS_SHOWN).map(([sw, fault]) => fault.kind
-    ? entry(sw, fault.kind, `table=${fault.table},priority=${fault.priority}${fault.match && ","}${fault.match} actions=${fault.actions}`,
+    ? entry(sw, fault.kind, fault.count ? fault.summary : `table=${fault.table},priority=${fault.priority}${fault.match && ","}${fault.match} actions=${fault.actions}`,
       `${fault.evidence} evidence, ${span(fault.age)} ago`,
       [["Part", fault.part], ["Expected", fault.expected], ["Seen", fault.seen], ["Other rule", fault.other], ["Group", fault.group],
         ["Meter", fault.meter]])
@@ -198,7 +204,7 @@ function showSwitches({ switches }) {
       html("td", {}, html("span", { class: `tag ${state.tone}` }, state.text),
         limits && html("span", { class: "limits dim" }, count(limits, "limit"))),
       html("td", { class: "number" }, number(sw.rules)),
-      html("td", {}, sw.unverified ? dim(sw.unverified) : bar(sw.evidence)),
+      html("td", {}, sw.disconnected !== null ? dim(`disconnected for ${span(sw.disconnected)}`) : sw.unverified ? dim(sw.unverified) : bar(sw.evidence)),
       html("td", { class: "number dim" }, span(sw.sweep_age)));
   }));
 }
@@ -250,7 +256,7 @@ function showRules({ rules, matching }, whyNone) {
     html("td", { class: "number" }, `${rule.table}`),
     html("td", { class: "number" }, `${rule.priority}`),
     html("td", {}, rule.match ? code(rule.match) : dim("every packet")),
-    html("td", {}, code(rule.actions)),
+    html("td", {}, code(rule.actions), rule.source in SOURCES && [" ", html("span", { class: "dim", title: SOURCES[rule.source] }, rule.source)]),
     html("td", {}, rule.faulty ? html("b", { class: "level faulty" }, "faulty") : html("span", { class: `level ${rule.evidence}` }, rule.evidence)),
     html("td", { class: "number dim" }, span(rule.age)),
     html("td", { class: "dim" }, rule.reason),

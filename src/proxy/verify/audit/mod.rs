@@ -41,13 +41,14 @@ use super::timing;
 use crate::model::{PortNo, Rule, TableId};
 use crate::pipeline::trace;
 use crate::proxy::concern::Concern;
-use crate::proxy::event::{Evidence, FaultKind};
+use crate::proxy::event::{Evidence, Fault, FaultKind};
 use crate::proxy::ids::QueryId;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::Time;
 use crate::wire::PortDesc;
 use balance::Shortfall;
 use books::{Books, Entry};
+use exits::Exits;
 use inquest::{Inquest, Progress};
 use junction::Junction;
 use lag::Lag;
@@ -107,6 +108,17 @@ impl Audit {
     /// Until when routine probes should wait, since they would add to the counters that an inquest is reading.
     pub fn wants_quiet_until(&self, now: Time) -> Option<Time> {
         self.inquest.as_ref().and_then(|(inquest, _)| inquest.quiet_until()).filter(|&until| now < until)
+    }
+
+    /// Watches for the end of a fault that the counters showed on an earlier connection.
+    pub fn await_mending(&mut self, fault: &Fault, expected: &Expected, now: Time) {
+        let exits = Exits::of(&fault.rule, expected.shadow());
+        let next = exits.ports.first().map(|&port| Junction::Exit(port)).or(exits.table.map(Junction::Table));
+        let sign = match next.filter(|_| fault.kind != FaultKind::Missing) {
+            Some(junction) => Sign::Delivers(junction, 0.0),
+            None => Sign::Counts(Arc::clone(&fault.rule)),
+        };
+        self.mending.push(Mending::new(Arc::clone(&fault.rule), None, sign, now + timing::COUNTER_LAG));
     }
 
     pub fn note_ports(&mut self, ports: Option<&[PortDesc]>) {

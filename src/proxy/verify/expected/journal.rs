@@ -304,6 +304,20 @@ impl Shadow {
         changes.filter_map(|change| Some(Subject::split(change)?.0))
     }
 
+    /// The entries that the switch may hold in an older version, since it has not answered for their changes.
+    pub fn unanswered(&self) -> impl Iterator<Item = Subject> {
+        let entries = self.journal.iter().filter(|entry| !entry.acked);
+        let changes = entries
+            .flat_map(|entry| if let Effect::Applied(changes) = &entry.effect { &changes[..] } else { &[] });
+        let matters =
+            |change: &&Change| Subject::split(change).is_none_or(|(_, old, new)| !old.acts_like(&new));
+        changes.filter(matters).filter_map(Subject::of_change)
+    }
+
+    pub fn take_rules(&mut self) -> Ruleset {
+        std::mem::take(&mut self.rules)
+    }
+
     pub fn flow_mod(&self, seq: Seq) -> Option<&FlowMod> {
         self.request(seq)?.flow()
     }

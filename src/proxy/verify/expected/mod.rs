@@ -5,21 +5,25 @@
 //! | `backlog` | The requests that have been passed on, and not yet shadowed. |
 //! | `journal` | The shadow, and the requests that an error could still take back. |
 //! | `accepted` | The requests that have left the journal without an error, while those are wanted. |
+//! | `displaced` | The lineage of the versions that the journal could bring back. |
 //! | `overlay` | What the switch holds instead, where a fault is open. |
 //! | `versions` | What it may still hold, where a change is pending. |
-//! | `records` | Each rule's evidence, timeouts and counter. |
+//! | `records` | Each rule's evidence, lineage, timeouts and counter. |
+//! | `unsaved` | Which entries have changed since they were saved. |
 //!
 //! Only [`Expected`] changes these, and it keeps them in step. It calls nothing else of verification: each method
 //! that changes the shadow returns what has [`Changed`], for the verifier to pass on.
 
 mod accepted;
 mod backlog;
+mod displaced;
 mod journal;
 mod overlay;
 mod records;
 mod request;
 #[cfg(test)]
 mod tests;
+mod unsaved;
 mod versions;
 pub mod weight;
 
@@ -30,18 +34,25 @@ pub use request::{Origin, Passing, Request};
 use rustc_hash::FxHashMap;
 pub use versions::{Cause, Method, Pending, PendingChanges, PendingId, Transition};
 
-use crate::model::{Band, Change, Command, FlowMod, Meter, MeterId, Rule, Ruleset, flow_flags};
+use crate::model::{
+    Band, Change, Command, FlowMod, GroupMod, Meter, MeterId, MeterMod, Rule, Ruleset, flow_flags,
+};
 use crate::probe::Surroundings;
+use crate::proxy::demands::Demands;
 use crate::proxy::event::Evidence;
 use crate::proxy::ids::{ChannelId, Seq};
 use crate::proxy::planner::Task;
+use crate::proxy::recollection::{Item as Held, Lineage, Note, Source};
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::time::{Time, Turn};
+use crate::proxy::verify::spelling::lists_instructions;
 use accepted::Accepted;
 use backlog::{Backlog, Item};
+use displaced::{Displaced, Standing};
 use journal::Shadow;
 use overlay::FaultOverlay;
 use records::Timeouts;
+use unsaved::UnsavedEntries;
 
 /// Goes up with every change to anything that a prediction depends on, apart from time and the links.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -75,6 +86,25 @@ pub enum Fact {
     Found { rule: Rule, age: Time, packets: u64, read: ReadNo },
     /// A read-back lists a rule that was sent in its own spelling.
     Respelled { sent: Arc<Rule>, listed: Arc<Rule>, read: ReadNo },
+    /// The switch was told to hold this before it reconnected.
+    Recalled(Held, Note, Listed),
+    /// It has come back with a rule that it was not told to hold.
+    Stray(Arc<Rule>),
+}
+
+/// How a switch that has come back lists something that it was told to hold.
+pub enum Listed {
+    /// As it was, with a rule's age and counter.
+    Rightly {
+        age: Time,
+        packets: u64,
+        read: ReadNo,
+    },
+    /// It may be there all the same.
+    Unknown,
+    Lacking,
+    /// It differs by this change, which a later listing is to name.
+    Otherwise(Change),
 }
 
 #[derive(Default)]
@@ -93,6 +123,10 @@ pub struct Expected {
     requests: u64,
     /// Whether a modify starts a rule's hard timeout again on this switch, against the specification.
     modify_restarts_timeout: bool,
+    unsaved: UnsavedEntries,
+    displaced: Displaced,
+    /// Whether a request was shadowed before the tables were first read.
+    has_run_ahead: bool,
 }
 
 /// Reading.
@@ -223,32 +257,89 @@ impl Expected {
     }
 
     /// Does the next step of the backlog, if there is one.
-    pub fn work_off_one(&mut self, now: Time) -> Option<Shadowed> {
+    pub fn work_off_one(&mut self, demands: &Demands, now: Time) -> Option<Shadowed> {
         Some(match self.backlog.pop()? {
             Item::Request { origin, request, is_acked } => {
                 let is_flow_or_group = matches!(request, Request::Flow(_) | Request::Group(_));
                 let terms = request.flow().map(|request| (request.command, request.rule.flags));
+                self.has_run_ahead |= !self.is_loaded() && !self.is_resyncing();
+                let request = self.allow_for_faults(request);
                 let changes = self.shadow.submit(origin, request, is_acked);
                 let changes_nothing = changes.is_empty();
                 self.backlog.push_changes(origin, changes, terms);
                 Shadowed::Request { origin, is_flow_or_group, changes_nothing }
             }
-            Item::Change { origin, change, terms } => {
-                let mut changed = self.follow(change, Cause::Request(origin.seq), now);
-                if let (Some((command, flags)), Change::Rule { before, after: Some(rule) }) =
-                    (terms, &changed.change)
-                {
-                    // Timeouts began when the switch was sent the request, not when we got round to it.
-                    if command == Command::Add {
-                        self.records.set_timeouts(rule, Timeouts::starting(rule, origin.sent));
-                    } else if self.modify_restarts_timeout {
-                        self.records.restart_hard_timeout(rule, origin.sent, now);
-                    }
-                    changed.resets_counters = before.is_some() && flags & flow_flags::RESET_COUNTS != 0;
-                }
-                Shadowed::Change(origin, changed)
+            Item::Change { origin, change, terms: None } => {
+                Shadowed::Change(origin, self.follow(change, Cause::Request(origin.seq), now))
+            }
+            Item::Change { origin, change, terms: Some(terms) } => {
+                Shadowed::Change(origin, self.follow_flow_mod(change, terms, origin, demands, now))
             }
         })
+    }
+
+    /// A request acts on what the switch holds, which differs from the shadow where a fault is open.
+    fn allow_for_faults(&mut self, request: Request) -> Request {
+        let lacks = |subject| {
+            self.faults.lacking().contains(&subject) || self.faults.held(&subject) == Some(&Version::Absent)
+        };
+        match request {
+            Request::Group(GroupMod::Add(group)) if lacks(Subject::Group(group.id)) => {
+                return Request::Group(GroupMod::Modify(group));
+            }
+            Request::Meter(MeterMod::Add(meter)) if lacks(Subject::Meter(meter.id)) => {
+                return Request::Meter(MeterMod::Modify(meter));
+            }
+            Request::Flow(ref flow) if matches!(flow.command, Command::Delete | Command::DeleteStrict) => {
+                let taken = self.faults.rules().map(|rules| rules.select(&flow.filter())).unwrap_or_default();
+                for stray in
+                    taken.iter().filter(|rule| self.shadow.rules().get(rule).is_none()).collect::<Vec<_>>()
+                {
+                    self.stop_expecting(&Subject::of(stray));
+                }
+            }
+            // It may delete rules that the switch lacks, and no listing could show that.
+            Request::Unknown => {
+                let is_trusted = |subject: &&Subject| !self.records.lineage(subject).is_doubted;
+                if self.faults.lacking().last().filter(is_trusted).is_some() {
+                    self.set_doubt(self.faults.lacking().iter().cloned().collect(), true);
+                }
+            }
+            _ => {}
+        }
+        request
+    }
+
+    /// Follows one change of a FlowMod with this command and these flags.
+    fn follow_flow_mod(
+        &mut self,
+        change: Change,
+        (command, flags): (Command, u16),
+        origin: Origin,
+        demands: &Demands,
+        now: Time,
+    ) -> Changed {
+        let stays_lacking = matches!(command, Command::Modify | Command::ModifyStrict)
+            && Subject::of_change(&change).is_some_and(|subject| self.faults.lacking().contains(&subject));
+        let mut changed = self.follow(change, Cause::Request(origin.seq), now);
+        let Change::Rule { before, after: Some(rule) } = &changed.change else { return changed };
+        // Timeouts began when the switch was sent the request, not when we got round to it.
+        if command == Command::Add {
+            self.records.set_timeouts(rule, Timeouts::starting(rule, origin.sent));
+            let source =
+                if demands.are_answered_by(rule, origin.sent) { Source::OnDemand } else { Source::Sent };
+            if before.is_some() || source != Source::Sent {
+                self.records.set_lineage(&Subject::of(rule), Lineage { source, is_doubted: false });
+            }
+        } else if stays_lacking {
+            // A modify adds nothing, so there is nothing to confirm.
+            self.note_comeback(Subject::of(rule), Change::removed(Arc::clone(rule)), true);
+            changed.transition.iter_mut().for_each(|it| it.before = vec![it.after.clone()]);
+        } else if self.modify_restarts_timeout {
+            self.records.restart_hard_timeout(rule, origin.sent, now);
+        }
+        changed.resets_counters = before.is_some() && flags & flow_flags::RESET_COUNTS != 0;
+        changed
     }
 
     /// Drops a refused request that has not been shadowed yet. Returns whether it was one.
@@ -260,10 +351,19 @@ impl Expected {
     pub fn refuse(&mut self, seq: Seq, now: Time) -> Vec<Changed> {
         let changes = self.shadow.refuse(seq);
         let undo = |change| {
-            let changed = self.follow(change, Cause::Refusal(seq), now);
+            let mut changed = self.follow(change, Cause::Refusal(seq), now);
             // The switch kept its old rule, whose timeouts ran on. We forgot their ends when we replaced it.
             if let Change::Rule { after: Some(rule), .. } = &changed.change {
                 self.records.set_timeouts(rule, Timeouts::UNKNOWN);
+            }
+            let restored =
+                self.displaced.restored_by(&changed.change).zip(Subject::of_change(&changed.change));
+            if let Some((Standing { lineage, was_lacking }, subject)) = restored {
+                self.records.set_lineage(&subject, lineage);
+                if let Some(item) = Held::named(&subject, self.shadow()).filter(|_| was_lacking) {
+                    self.note_comeback(subject, item.removed(), true);
+                    changed.transition.iter_mut().for_each(|it| it.cause = Cause::Fact);
+                }
             }
             changed
         };
@@ -285,6 +385,9 @@ impl Expected {
 
     /// Keeps the journal bounded, whatever the switch leaves unanswered. Returns when to call this again.
     pub fn trim_journal(&mut self, rule_limit: u32, now: Time) -> Option<Time> {
+        if self.is_acked(Seq::AFTER_ALL) {
+            self.displaced.clear();
+        }
         self.shadow.tend(now, rule_limit)
     }
 
@@ -292,18 +395,37 @@ impl Expected {
     fn follow(&mut self, change: Change, cause: Cause, now: Time) -> Changed {
         // With FlowRemoved off, a rule that is sent again may be one that has expired unnoticed.
         let may_be_gone = matches!(&change, Change::Rule { before: Some(rule), after: Some(_) } if self.records.may_have_expired(rule, now));
+        if let Cause::Request(_) = cause {
+            self.displaced.note(&change, || {
+                let subject = Subject::of_change(&change)?;
+                Some(Standing {
+                    lineage: self.records.lineage(&subject),
+                    was_lacking: self.faults.lacking().contains(&subject),
+                })
+            });
+        }
         self.records.note(&change, now);
+        self.unsaved.note(|| Subject::of_change(&change), self.records.weight());
+        if let Change::Meter { .. } = change {
+            Subject::of_change(&change).iter().for_each(|meter| self.faults.end_comeback(meter));
+        }
         let transition = Subject::split(&change).map(|(subject, before, after)| {
             let held = self.faults.held(&subject).cloned().unwrap_or(before);
-            if let Some(fault) = self.faults.cause(&subject).cloned() {
-                self.suspend_fault(&fault);
-            }
+            self.stop_expecting(&subject);
             self.faults.reset(&subject, &after);
             self.note_version(subject.clone(), after.clone());
             let before = if may_be_gone { vec![Version::Absent, held] } else { vec![held] };
             Transition { subject, before, after, cause }
         });
         Changed { change, transition, resets_counters: false }
+    }
+
+    /// The controller has changed an entry, so what a fault said of it no longer holds.
+    fn stop_expecting(&mut self, entry: &Subject) {
+        if let Some(fault) = self.faults.cause(entry).cloned() {
+            self.suspend_fault(&fault);
+            self.faults.end_comeback(&fault);
+        }
     }
 
     /// Notes what an entry of [`Expected::rules`] has become.
@@ -336,11 +458,41 @@ impl Expected {
     /// followed, and so has to be confirmed like any of that request's changes.
     pub fn accept(&mut self, fact: Fact, now: Time) -> Vec<Changed> {
         match fact {
-            Fact::Change(change) => vec![self.accept_change(change, now)],
+            Fact::Change(change) => {
+                let subject = Subject::of_change(&change);
+                // Hardware rounds a meter's rates, so one that is listed otherwise may be the one that was sent.
+                let lineage = match &change {
+                    Change::Meter { before: Some(_), after: Some(_) } => {
+                        subject.as_ref().map(|it| self.records.lineage(it))
+                    }
+                    Change::Meter { after: Some(_), .. } | Change::Group { after: Some(_), .. } => {
+                        Some(Lineage::FOUND)
+                    }
+                    _ => None,
+                };
+                let changed = self.accept_change(change, now);
+                subject
+                    .zip(lineage)
+                    .into_iter()
+                    .for_each(|(it, lineage)| self.records.set_lineage(&it, lineage));
+                vec![changed]
+            }
+            Fact::Recalled(item, note, listed) => self.recall(item, note, listed, now),
+            Fact::Stray(rule) => {
+                self.note_comeback(Subject::of(&rule), Change::added(rule), false);
+                Vec::new()
+            }
             Fact::Found { mut rule, age, packets, read } => {
                 self.shadow.share(&mut rule.instructions);
                 let rule = Arc::new(rule);
+                let is_known = self
+                    .records
+                    .get(&rule)
+                    .is_some_and(|it| lists_instructions(&it.rule().instructions, &rule.instructions));
                 let changed = self.accept_rule(&rule, now);
+                if !is_known {
+                    self.records.set_lineage(&Subject::of(&rule), Lineage::FOUND);
+                }
                 let is_learned = self.records.switch_learns(rule.table);
                 let provenance = if is_learned { Provenance::Learned } else { Provenance::Listed };
                 self.records.set_timeouts(&rule, Timeouts::aged(&rule, age, now));
@@ -352,15 +504,52 @@ impl Expected {
                     self.records.get(&sent).map_or(Timeouts::UNKNOWN, |record| record.timeouts().continued());
                 let (matches, instructions) = (listed.matches.clone(), Arc::clone(&listed.instructions));
                 let rule = Arc::new(Rule { matches, instructions, ..Rule::clone(&sent) });
-                let mut changed = Vec::new();
+                let (mut changed, lineage) = (Vec::new(), self.records.lineage(&Subject::of(&sent)));
                 if !sent.same_entry(&rule) {
                     self.shadow.alias(&sent.matches, &rule.matches);
                     changed.push(self.accept_change(Change::removed(sent), now));
                 }
                 changed.push(self.accept_rule(&rule, now));
                 self.records.set_timeouts(&rule, timeouts);
+                self.records.set_lineage(&Subject::of(&rule), lineage);
                 self.records.note_found(&rule, Provenance::Listed, 0, read, now);
                 changed
+            }
+        }
+    }
+
+    fn recall(&mut self, item: Held, mut note: Note, listed: Listed, now: Time) -> Vec<Changed> {
+        let (subject, changed) = (item.subject(), self.accept_change(item.added(), now));
+        match (&item, &listed) {
+            (Held::Rule(rule), &Listed::Rightly { age, packets, read }) => {
+                self.records.set_timeouts(rule, Timeouts::aged(rule, age, now));
+                self.records.note_found(rule, Provenance::Listed, packets, read, now);
+            }
+            (Held::Rule(rule), _) => self.records.note_remembered(rule, note),
+            _ => {}
+        }
+        match listed {
+            Listed::Rightly { .. } => note.lineage.is_doubted = false,
+            Listed::Unknown => {}
+            Listed::Lacking => self.note_comeback(subject.clone(), item.removed(), true),
+            Listed::Otherwise(change) => self.note_comeback(subject.clone(), change, false),
+        }
+        self.records.set_lineage(&subject, note.lineage);
+        vec![changed]
+    }
+
+    fn note_comeback(&mut self, subject: Subject, change: Change, is_lacking: bool) {
+        self.open_fault(subject.clone(), vec![change]);
+        self.faults.note_comeback(subject, is_lacking);
+    }
+
+    /// Sets whether what is remembered of some entries may be out of date.
+    pub fn set_doubt(&mut self, entries: Vec<Subject>, is_doubted: bool) {
+        for subject in entries {
+            let lineage = self.records.lineage(&subject);
+            if lineage.is_doubted != is_doubted && Held::named(&subject, self.shadow()).is_some() {
+                self.records.set_lineage(&subject, Lineage { is_doubted, ..lineage });
+                self.unsaved.note(|| Some(subject), self.records.weight());
             }
         }
     }
@@ -399,6 +588,36 @@ impl Expected {
                 .then(|| self.surroundings.clone()),
             versions: std::mem::take(&mut self.untold).into_iter().collect(),
         })
+    }
+}
+
+/// What outlasts the connection.
+impl Expected {
+    /// Whether it is too late to start from what was remembered, since requests have been applied to an empty shadow.
+    pub fn has_run_ahead(&self) -> bool {
+        self.has_run_ahead
+    }
+
+    pub fn unanswered(&self) -> impl Iterator<Item = Subject> {
+        self.shadow.unanswered()
+    }
+
+    pub fn unsaved(&self) -> &UnsavedEntries {
+        &self.unsaved
+    }
+
+    /// The entries that have changed since this was last called, or `None` for all. `more` lines are saved with them.
+    pub fn take_unsaved(&mut self, more: usize) -> Option<Vec<Subject>> {
+        self.unsaved.take(self.records.weight(), more)
+    }
+
+    pub fn save_again(&mut self) {
+        self.unsaved = UnsavedEntries::default();
+    }
+
+    /// Takes the shadow away. Nothing else may be done afterwards.
+    pub fn take_shadow(&mut self) -> Ruleset {
+        self.shadow.take_rules()
     }
 }
 

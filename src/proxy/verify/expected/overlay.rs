@@ -3,7 +3,7 @@
 //! Probes are planned and judged against the shadow *with its open faults applied*. A known fault therefore
 //! fails no other rule's probe, and cannot hide a second fault behind it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashMap;
 
@@ -20,6 +20,10 @@ pub struct FaultOverlay {
     entries: FxHashMap<Subject, (Version, Subject)>,
     /// The shadow with all of those applied, if there are any.
     rules: Option<Ruleset>,
+    /// The differences that the switch came back with, each of one entry. These have no alerts of their own: those that
+    /// it lacks share one, and the rest have yet to be judged.
+    lacking: BTreeSet<Subject>,
+    unjudged: BTreeSet<Subject>,
 }
 
 impl FaultOverlay {
@@ -54,6 +58,26 @@ impl FaultOverlay {
         self.open.keys()
     }
 
+    pub fn lacking(&self) -> &BTreeSet<Subject> {
+        &self.lacking
+    }
+
+    pub fn unjudged(&self) -> &BTreeSet<Subject> {
+        &self.unjudged
+    }
+
+    /// Makes an open fault one of those.
+    pub(super) fn note_comeback(&mut self, fault: Subject, is_lacking: bool) {
+        if is_lacking { &mut self.lacking } else { &mut self.unjudged }.insert(fault);
+    }
+
+    /// Closes a fault if it is one of those. Its changes must have been taken.
+    pub(super) fn end_comeback(&mut self, fault: &Subject) {
+        if self.lacking.remove(fault) | self.unjudged.remove(fault) {
+            self.open.remove(fault);
+        }
+    }
+
     /// The faults that change something.
     pub fn applied(&self) -> impl Iterator<Item = &Subject> {
         self.open.iter().filter(|(_, changes)| !changes.is_empty()).map(|(fault, _)| fault)
@@ -69,6 +93,7 @@ impl FaultOverlay {
             rules.apply(&subject.change_in(rules, &held));
             self.entries.insert(subject, (held, fault.clone()));
         }
+        self.end_comeback(&fault);
         self.open.insert(fault, changes);
     }
 
@@ -78,6 +103,7 @@ impl FaultOverlay {
     }
 
     pub(super) fn close(&mut self, fault: &Subject) {
+        self.end_comeback(fault);
         self.open.remove(fault);
     }
 

@@ -13,8 +13,10 @@ use super::weight;
 use crate::model::{Change, Rule, RuleKey, TableId};
 use crate::probe::NoProbe;
 use crate::proxy::event::Evidence;
+use crate::proxy::recollection::{Lineage, Note};
 use crate::proxy::snug;
 use crate::proxy::status::{Coverage, RuleStatus};
+use crate::proxy::subject::Subject;
 use crate::proxy::time::{Time, secs};
 use crate::proxy::verify::timing;
 use crate::wire::extension;
@@ -82,6 +84,11 @@ impl Timeouts {
     pub const UNKNOWN: Timeouts =
         Timeouts { hard_end: Time::ZERO, idle_end: Time::ZERO, fresh_until: Time::ZERO };
 
+    /// For a rule that is remembered, and not listed.
+    pub fn noted(note: Note) -> Self {
+        Timeouts { hard_end: note.hard_end, idle_end: note.idle_end, fresh_until: Time::ZERO }
+    }
+
     /// The same ends, for a rule that is no longer new.
     pub fn continued(self) -> Self {
         Timeouts { fresh_until: Time::ZERO, ..self }
@@ -108,6 +115,7 @@ pub struct Record {
     listed_in: ReadNo,
     is_listed: bool,
     provenance: Provenance,
+    lineage: Lineage,
     counter: Counter,
     /// When it got these instructions, and when its traffic was last found in the counters beyond it.
     changed: Stamp,
@@ -143,6 +151,14 @@ impl Record {
 
     pub fn provenance(&self) -> Provenance {
         self.provenance
+    }
+
+    pub fn note(&self) -> Note {
+        let Timeouts { hard_end, idle_end, .. } = self.timeouts();
+        let end = |timeout: u16, end| if timeout == 0 { Time::ZERO } else { end };
+        let (hard_end, idle_end) =
+            (end(self.rule.hard_timeout, hard_end), end(self.rule.idle_timeout, idle_end));
+        Note { lineage: self.lineage, hard_end, idle_end }
     }
 
     /// For a rule with no hard timeout, about when it was added.
@@ -192,7 +208,8 @@ impl Record {
         let age = (self.evidence != Evidence::None).then(|| now.saturating_sub(self.seen));
         let delivered = self.delivered.time().map(|at| now.saturating_sub(at));
         let (rule, coverage) = (Arc::clone(&self.rule), self.coverage.clone());
-        RuleStatus { rule, evidence: self.evidence, age, reason, faulty, delivered, coverage }
+        let source = self.lineage.name();
+        RuleStatus { rule, evidence: self.evidence, age, reason, faulty, delivered, coverage, source }
     }
 }
 
@@ -200,6 +217,8 @@ impl Record {
 pub struct Records {
     /// A plain hash map would move every record when it grew, and stall the relay.
     records: IndexMap<RuleKey, Record, FxBuildHasher>,
+    /// Those of the groups and meters, where they are not the default.
+    lineages: BTreeMap<Subject, Lineage>,
     /// The number of rules at each level of evidence.
     counts: [usize; Evidence::ALL.len()],
     weight: usize,
@@ -263,6 +282,30 @@ impl Records {
         self.records.get_index(place).map(|(_, record)| record)
     }
 
+    pub fn lineage(&self, subject: &Subject) -> Lineage {
+        match subject {
+            Subject::Rule(key) => self.records.get(key).map(|record| record.lineage),
+            _ => self.lineages.get(subject).copied(),
+        }
+        .unwrap_or_default()
+    }
+
+    pub(super) fn set_lineage(&mut self, subject: &Subject, lineage: Lineage) {
+        match subject {
+            Subject::Rule(key) => self.records.get_mut(key).into_iter().for_each(|it| it.lineage = lineage),
+            _ if lineage == Lineage::default() => _ = self.lineages.remove(subject),
+            _ => _ = self.lineages.insert(subject.clone(), lineage),
+        }
+    }
+
+    /// Fills in the record of a rule that is remembered, and not listed as such.
+    pub(super) fn note_remembered(&mut self, rule: &Arc<Rule>, note: Note) {
+        if let Some(record) = self.get_mut(rule) {
+            record.provenance = Provenance::Listed;
+            record.set_timeouts(Timeouts::noted(note));
+        }
+    }
+
     pub fn set_coverage(&mut self, rule: &Arc<Rule>, coverage: Arc<Coverage>) {
         self.get_mut(rule).into_iter().for_each(|record| record.coverage = Some(Arc::clone(&coverage)));
     }
@@ -317,6 +360,7 @@ impl Records {
             self.replace(before.as_ref(), after.as_ref(), now);
         } else {
             self.rerouted = Some(now);
+            Subject::of_change(change).into_iter().for_each(|subject| _ = self.lineages.remove(&subject));
         }
         let (old, new) = weight::of_change(change);
         self.weight = (self.weight + new).saturating_sub(old);
@@ -336,6 +380,7 @@ impl Records {
             }
         }
         let Some(rule) = after else { return };
+        let lineage = old.as_ref().map(|old| old.lineage).unwrap_or_default();
         let unproved = |timeouts, counter| Record {
             rule: Arc::clone(rule),
             timeouts,
@@ -344,6 +389,7 @@ impl Records {
             listed_in: ReadNo::default(),
             is_listed: false,
             provenance: Provenance::Sent,
+            lineage,
             counter,
             changed: Stamp::at(now),
             delivered: Stamp::default(),

@@ -34,7 +34,7 @@ fn a_request_that_is_refused_in_the_backlog_never_reaches_the_shadow() {
     assert!(!expected.is_certain());
     assert_eq!(expected.backlog().len(), 1);
     assert!(expected.refuse_unshadowed(seq));
-    assert!(expected.work_off_one(fixture.now).is_none());
+    assert!(expected.work_off_one(&Demands::default(), fixture.now).is_none());
     assert!(expected.is_certain() && expected.shadow().is_empty());
     assert_eq!(expected.backlog().bytes(), 0);
 }

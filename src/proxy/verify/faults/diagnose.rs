@@ -195,7 +195,9 @@ impl Diagnosis {
                 self.measurements.extend(observe(&probe, &self.symptom, expected, prober, env, out));
             }
             let (is_ready, read_after) = match self.phase {
-                _ if self.last_look == LastLook::Passed => return Progress::Dropped,
+                _ if self.last_look == LastLook::Passed => {
+                    return Progress::Dropped;
+                }
                 Phase::Rereading(after) if judged >= after => (self.last_look == LastLook::NotAwaited, None),
                 Phase::Reading(after) | Phase::Rereading(after) => (judged >= after, Some(after)),
                 Phase::Probing if has_more && env.now < self.deadline => {

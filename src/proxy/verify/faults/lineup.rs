@@ -80,13 +80,16 @@ impl Suspect {
         counts.are_prompt() && self.surely_hit(path).any(|hit| counts.of(hit).is_some_and(Count::is_short))
     }
 
-    /// Whether a counter has risen that it would leave still. Other traffic can do that too.
+    /// Whether a counter speaks against it, although other traffic or a late count could be why.
     fn is_doubted(&self, path: &[Arc<Rule>], counts: &Counts) -> bool {
         let has_own_risen = match (&self.shape, counts.of(self.rule())) {
             (Shape::Exact(_), Some(count)) => count != Count::Still,
             (_, count) => count == Some(Count::Matching),
         };
+        let is_idle_taker =
+            matches!(self.shape, Shape::Taker(_)) && counts.of(self.rule()).is_some_and(Count::is_short);
         has_own_risen && !self.is_hit()
+            || is_idle_taker
             || counts.matching().any(|rule| rule != self.rule() && !path.contains(rule))
     }
 

@@ -10,9 +10,11 @@
 //! | `observed` | What came back, and what that says of a rule. |
 //! | `second_look` | Waiting for a difference in a listing to repeat. |
 //! | `open` | Raising each fault once, and seeing it mended. |
+//! | `carried` | A fault as it outlasts a connection. |
 //! | `repair` | Putting the controller's rules back. |
 
 mod blame;
+mod carried;
 mod counts;
 mod diagnose;
 mod extent;
@@ -44,8 +46,10 @@ use super::prober::{Measured, Prober};
 use super::readback::{Listing, Reader};
 use super::timing;
 use crate::model::{Change, TableId};
-use crate::proxy::event::{Evidence, Fault, FaultKind};
+use crate::proxy::describe;
+use crate::proxy::event::{Event, Evidence, Fault, FaultKind};
 use crate::proxy::ids::{QueryId, Seq};
+use crate::proxy::recollection::{ShownBy, Source};
 use crate::proxy::subject::{Packed, Subject, Version};
 use crate::proxy::time::{Time, earliest};
 use blame::{Blame, Case};
@@ -69,9 +73,24 @@ pub struct Faults {
     judged: Time,
     /// The counters of our own rules in the last listing.
     our_packets: u64,
+    /// After a reconnection, links and probes have until this time to be found again.
+    replanned_by: Time,
+}
+
+/// A rule that the controller never sent may be an operator's, so it is never removed.
+fn is_repaired(kind: FaultKind, env: &Env<'_>) -> bool {
+    env.settings.repair && !env.settings.observe_only && kind != FaultKind::Unexpected
 }
 
 impl Faults {
+    pub fn len(&self) -> usize {
+        self.open.len()
+    }
+
+    pub fn is_raised(&self, subject: &Subject) -> bool {
+        self.open.get(subject).is_some()
+    }
+
     pub fn list(&self) -> Vec<Fault> {
         self.open.iter().map(|(_, open)| open.fault.clone()).collect()
     }
@@ -91,18 +110,25 @@ impl Faults {
 
     fn raise(
         &mut self,
-        finding: Finding,
+        mut finding: Finding,
         evidence: Evidence,
         basis: Basis,
         expected: &mut Expected,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
-        // A rule that the controller never sent may be an operator's, so it is never removed.
-        let is_repaired =
-            env.settings.repair && !env.settings.observe_only && finding.kind != FaultKind::Unexpected;
-        let subject = finding.subject();
-        if self.open.raise(finding, evidence, basis, expected, env, out) && is_repaired {
+        let (subject, kind) = (finding.subject(), finding.kind);
+        match expected.records().lineage(&subject) {
+            _ if kind == FaultKind::Unexpected => {}
+            it if it.source == Source::Found && env.settings.repair => {
+                finding.seen += &format!("; {}", describe::ONLY_FOUND)
+            }
+            it if it.source != Source::Found && it.is_doubted => {
+                finding.seen += &format!("; {}", describe::DOUBTED)
+            }
+            _ => {}
+        }
+        if self.open.raise(finding, evidence, basis, expected, env, out) && is_repaired(kind, env) {
             self.repairs.schedule(subject, env.now);
         }
     }
@@ -165,6 +191,54 @@ impl Faults {
             (Aim::Diagnose, Some(diagnosis)) => diagnosis.take_measured(measured, env.now),
             _ => self.open.take_measured(measured, expected, prober, env, out),
         }
+    }
+}
+
+/// Faults that outlast a connection, and what the operator asks of them.
+impl Faults {
+    pub fn carried(&self) -> impl Iterator<Item = (Fault, ShownBy)> {
+        self.open.iter().map(|(_, open)| (open.fault.clone(), carried::shown_by(&open.basis)))
+    }
+
+    /// Takes a fault from an earlier connection, without logging it again. Returns whether it is still open.
+    pub fn reopen(
+        &mut self,
+        (fault, shown_by): &(Fault, ShownBy),
+        expected: &mut Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) -> bool {
+        let Some((basis, changes)) = carried::reopened(fault, shown_by, expected) else {
+            out.log(Event::FaultCleared(fault.clone()));
+            return false;
+        };
+        let subject = carried::subject(fault);
+        if !expected.faults().is_open(&subject) {
+            expected.open_fault(subject.clone(), changes);
+        }
+        self.replanned_by = env.now + env.settings.reconnect.grace;
+        if is_repaired(fault.kind, env) {
+            self.repairs.schedule(subject.clone(), self.replanned_by);
+        }
+        self.open.reopen(subject, fault.clone(), basis, self.replanned_by);
+        true
+    }
+
+    /// Clears the faults that listings show, and returns their changes. A rule that is listed and does not work stays one.
+    pub fn accept(&mut self, expected: &mut Expected, out: &mut Outbox<'_>) -> Vec<Change> {
+        let listed = self.open.iter().filter(|(_, open)| matches!(open.basis, Basis::Listing));
+        let mut changes = Vec::new();
+        for subject in listed.map(|(subject, _)| subject.clone()).collect::<Vec<_>>() {
+            changes.extend(expected.suspend_fault(&subject));
+            self.open.clear(&subject, expected, out);
+        }
+        self.second_look = SecondLook::default();
+        changes
+    }
+
+    pub fn repair_once(&mut self, now: Time) {
+        let faults = self.open.iter().filter(|(_, open)| open.fault.kind != FaultKind::Unexpected);
+        self.repairs.restart(faults.map(|(subject, _)| subject.clone()), now);
     }
 }
 
@@ -350,6 +424,7 @@ impl Faults {
             // Nothing is left that could show it either way.
             Basis::SpentProbe => {
                 self.symptoms.first().is_none()
+                    && listing.started >= self.replanned_by
                     && !matches!(fault, Subject::Rule(key) if plans.probe(&key.0).is_some())
             }
             Basis::Counter => {

@@ -133,6 +133,7 @@ impl OpenFaults {
             group: if let Subject::Group(id) = subject { Some(id) } else { None },
             meter: if let Subject::Meter(id) = subject { Some(id) } else { None },
             part,
+            count: None,
             evidence,
             expected: wanted,
             seen,
@@ -143,6 +144,17 @@ impl OpenFaults {
         self.rechecks.insert((env.now + RECHECK, subject.clone()));
         self.open.insert(subject, Open { fault, lookalikes, basis, link_tries: LinkTries::default() });
         true
+    }
+
+    /// Takes a fault that was logged on an earlier connection. It is first looked at again at `due`.
+    pub fn reopen(&mut self, subject: Subject, fault: Fault, basis: Basis, due: Time) {
+        self.rechecks.insert((due, subject.clone()));
+        self.open
+            .insert(subject, Open { fault, lookalikes: Vec::new(), basis, link_tries: LinkTries::default() });
+    }
+
+    pub fn len(&self) -> usize {
+        self.open.len()
     }
 
     pub fn clear(&mut self, subject: &Subject, expected: &mut Expected, out: &mut Outbox<'_>) {

@@ -14,7 +14,7 @@ use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::outbox::{Outbox, Output};
 use crate::proxy::verify::readback::Reader;
-use crate::proxy::verify::timing::{FIRST_BACKOFF, FORGIVEN, LONGEST_BACKOFF, RECHECK};
+use crate::proxy::verify::timing::{self, FORGIVEN, RECHECK};
 use crate::wire::Message;
 
 /// Back-offs are remembered for twice as many entries as there are rules, and this many more.
@@ -43,6 +43,12 @@ impl Repairs {
         self.due.insert((at, subject));
     }
 
+    /// Has just these repaired, at once, however often they have been.
+    pub fn restart(&mut self, faults: impl Iterator<Item = Subject>, now: Time) {
+        self.due = faults.map(|subject| (now, subject)).collect();
+        self.backoffs.clear();
+    }
+
     /// Makes the repairs that are due, and returns when the next is.
     pub fn tend(
         &mut self,
@@ -60,17 +66,24 @@ impl Repairs {
             }
             let backoff = self.backoffs.get(&subject).copied().filter(|last| env.now < last.until + FORGIVEN);
             let Backoff { attempts, until } = backoff.unwrap_or_default();
-            let entries = wrong_entries(&subject, open, expected);
-            let meter =
-                expected.faults().changes(&subject).iter().find_map(|change| meter_mending(change, expected));
+            // Only what a controller surely wants is sent. A rule that is to come out has no lineage, and so passes.
+            let is_wanted = |entry: &Subject| expected.records().lineage(entry).allows_repair();
+            let mut entries = wrong_entries(&subject, open, expected);
+            entries.retain(|entry, _| is_wanted(&subject) && is_wanted(entry));
+            let mut changes = expected.faults().changes(&subject).iter().filter(|_| is_wanted(&subject));
+            let meter = changes.find_map(|change| meter_mending(change, expected));
             if env.now < until || entries.is_empty() && meter.is_none() {
-                self.schedule(subject, until.max(env.now + RECHECK));
+                if env.settings.repair {
+                    self.schedule(subject, until.max(env.now + RECHECK));
+                }
                 continue;
             }
             send(meter, entries, expected, env.now, out);
-            let pause = FIRST_BACKOFF.saturating_mul(2u32.saturating_pow(attempts)).min(LONGEST_BACKOFF);
+            let pause = timing::repair_pause(attempts);
             self.backoffs.insert(subject.clone(), Backoff { attempts: attempts + 1, until: env.now + pause });
-            self.schedule(subject, env.now + pause);
+            if env.settings.repair {
+                self.schedule(subject, env.now + pause);
+            }
             self.sent += 1;
             out.log(Event::Repair { fault: open.fault.clone(), attempt: attempts + 1 });
             reader.read_soon(env.now);

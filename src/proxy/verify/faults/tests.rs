@@ -126,6 +126,7 @@ fn repairs_back_off_and_keep_the_end_of_a_hard_timeout() {
     let lost = rule("hard_timeout=60,ip,actions=drop");
     let ((mut fixture, mut expected), mut faults) = (Fixture::holding(&[&lost]), Faults::default());
     fixture.settings.repair = true;
+    fixture.request(Command::Add, &lost, &mut expected);
     (0..2).for_each(|_| _ = lacking(&[&lost], &mut faults, &mut fixture, &mut expected));
     let end = fixture.now + secs(10);
     while fixture.now < end {

@@ -26,6 +26,11 @@ pub struct Causes {
 }
 
 impl Causes {
+    /// Takes a meter to be right only when it is listed just as it was sent, since it is known to have been changed.
+    pub fn distrust(&mut self, meter: &Arc<Meter>) {
+        self.meters.insert(meter.id, (Arc::clone(meter), Meter::clone(meter)));
+    }
+
     /// Names the groups and meters at fault, and takes the rules that went with them out of `missing`.
     pub fn findings(
         &mut self,

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::spelling::lists_instructions;
 use crate::formats::ofctl::instructions_text;
 use crate::model::{Change, Rule, RuleKey};
 use crate::proxy::describe;
 use crate::proxy::event::FaultKind;
 use crate::proxy::verify::finding::Finding;
+use crate::proxy::verify::spelling::lists_instructions;
 
 /// A rule that is listed at another priority is one finding, not a missing rule and an unexpected one. So are two
 /// rules that have swapped priorities.

@@ -5,7 +5,6 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use super::listing::{Listing, Purpose, Usage, is_table_miss};
-use super::spelling::lists_instructions;
 use crate::model::{Group, GroupId, Meter, PortNo, Rule, RuleKey, TableId, Xid, flow_flags};
 use crate::proxy::event::Evidence;
 use crate::proxy::subject::Subject;
@@ -14,6 +13,7 @@ use crate::proxy::verify::effort;
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::{Expected, Packets, Trend, weight};
 use crate::proxy::verify::outbox::Outbox;
+use crate::proxy::verify::spelling::lists_instructions;
 use crate::proxy::verify::timing::{self, BURST_DELAY};
 use crate::wire::counters::{self, Count, PortCounts};
 use crate::wire::{FlowStats, Frame, Kind, MAX_LEN, Message, Multipart, PortDesc, Reply, multipart_type};

@@ -11,12 +11,12 @@ use rustc_hash::FxHashMap;
 
 use super::classify::classify;
 use super::listing::{Listing, Purpose, Usage};
-use super::spelling::{lists_group, lists_instructions};
 use crate::model::{Change, Group, GroupId, Rule, RuleKey, Ruleset};
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::proxy::verify::expected::{Expected, Fact, Provenance, Record};
 use crate::proxy::verify::finding::Finding;
+use crate::proxy::verify::spelling::{lists_group, lists_instructions};
 use crate::wire::extension;
 
 /// The most listed rules of one table, priority and cookie that a rule is looked for among, under another spelling.

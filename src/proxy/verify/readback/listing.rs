@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::spelling::lists_group;
 use crate::model::{Filter, Group, Meter, Rule, RuleKey, TableId};
 use crate::proxy::subject::{Subject, Version};
 use crate::proxy::time::Time;
 use crate::proxy::verify::expected::{Expected, Packets, ReadNo};
+use crate::proxy::verify::spelling::lists_group;
 use crate::wire::PortDesc;
 use crate::wire::counters::PortCounts;
 
@@ -119,6 +119,24 @@ impl Listing {
                     (Some(sent), Some(listed)) => lists_group(sent, listed),
                     (sent, listed) => sent.is_none() && listed.is_none(),
                 }
+            }
+        }
+    }
+
+    /// Whether it has some version of one of the shadow's entries. What the switch would not list anyway is taken to be
+    /// there if any of the controller's rules is.
+    pub fn has(&self, subject: &Subject, expected: &Expected) -> bool {
+        let is_likely = self.rules > self.ours.len();
+        match subject {
+            Subject::Rule(key) => {
+                expected.records().get(&key.0).is_some_and(|record| record.listed_in() == self.number)
+                    || is_likely && self.may_omit(key)
+            }
+            Subject::Group(id) => {
+                self.groups.as_ref().map_or(is_likely, |all| all.iter().any(|it| it.id == *id))
+            }
+            Subject::Meter(id) => {
+                self.meters.as_ref().map_or(is_likely, |all| all.iter().any(|it| it.id == *id))
             }
         }
     }

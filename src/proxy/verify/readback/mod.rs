@@ -5,8 +5,8 @@
 //! | [`Reader`] | When to read, and what to ask for. |
 //! | `manner`, `pieces`, `sizes` | Whether to read in pieces. What each piece holds. Whether each table fits in one. |
 //! | `collect`, `listing` | Taking in the answers to one read-back. The [`Listing`] that they make. |
-//! | `causes`, `compare`, `classify`, `spelling` | What a listing says is wrong: with groups and meters, and with rules. |
-//! | `resync` | Making the shadow match a listing. |
+//! | `causes`, `compare`, `classify` | What a listing says is wrong: with groups and meters, and with rules. |
+//! | `resync`, `recall` | Making the shadow match a listing. Making it what was remembered, beside a listing. |
 
 mod causes;
 mod classify;
@@ -15,14 +15,16 @@ pub mod compare;
 mod listing;
 mod manner;
 mod pieces;
+mod recall;
 mod resync;
 mod sizes;
-mod spelling;
 #[cfg(test)]
 mod tests;
 
 pub use causes::Causes;
 pub use listing::{Listing, Purpose};
+
+use std::sync::Arc;
 
 use super::effort;
 use super::env::Env;
@@ -32,6 +34,7 @@ use super::timing::{self, READ_PAUSE};
 use crate::model::{Filter, GroupId, MeterId};
 use crate::proxy::channel::Own;
 use crate::proxy::ids::Seq;
+use crate::proxy::recollection::Recollection;
 use crate::proxy::subject::Subject;
 use crate::proxy::time::Time;
 use crate::wire::{Frame, Message, PortDesc, PortReason, Request, counters};
@@ -39,6 +42,7 @@ use collect::{Asked, Collector, Progress};
 use listing::Scope;
 use manner::Manner;
 use pieces::Pieces;
+use recall::Recall;
 use resync::Resync;
 use sizes::{Sizes, Verdict};
 
@@ -56,8 +60,8 @@ const NO_GROUP: GroupId = GroupId(0xffff_ff00);
 /// | `Idle` | The same for a resync, on a switch that cannot divide a listing | `Sizing` |
 /// | `Sizing` | Each table fits in one message | `Reading`, or else `Idle` |
 /// | `Reading` | It is complete, has failed, or its channel has gone | `Idle` |
-/// | `Idle` | A listing is given back for a resync | `Resyncing` |
-/// | `Resyncing` | The shadow has followed every difference | `Idle` |
+/// | `Idle` | A listing is given back for a resync | `Resyncing`, or `Recalling` if it is the first of a switch that is remembered |
+/// | `Resyncing`, `Recalling` | The shadow has followed every difference | `Idle` |
 #[derive(Default)]
 enum State {
     #[default]
@@ -65,6 +69,7 @@ enum State {
     Sizing(Sizes),
     Reading(Box<Collector>),
     Resyncing(Resync),
+    Recalling(Box<Recall>),
 }
 
 /// How a read-back ended.
@@ -130,7 +135,7 @@ impl Reader {
     /// Notes that an entry has changed, so that the read under way may list it either way.
     pub fn unsettle(&mut self, subject: &Subject) {
         match &mut self.state {
-            State::Idle | State::Sizing(_) => {}
+            State::Idle | State::Sizing(_) | State::Recalling(_) => {}
             State::Reading(collector) => collector.unsettle(subject),
             State::Resyncing(resync) => resync.unsettle(subject),
         }
@@ -210,7 +215,7 @@ impl Reader {
             State::Reading(collector) => collector.deadline(),
             State::Sizing(sizes) => expected.backlog().is_empty().then(|| sizes.due(env.now)),
             State::Idle => self.next_read(expected, env.now),
-            State::Resyncing(_) => None,
+            State::Resyncing(_) | State::Recalling(_) => None,
         }?;
         if env.now < due {
             return Some(due);
@@ -484,18 +489,30 @@ impl Reader {
         self.ended.take()
     }
 
-    pub fn begin_resync(&mut self, listing: Listing, expected: &Expected, now: Time) {
-        self.state = State::Resyncing(Resync::new(listing, expected, now));
+    pub fn begin_resync(
+        &mut self,
+        listing: Listing,
+        past: Option<Arc<Recollection>>,
+        expected: &Expected,
+        now: Time,
+    ) {
+        self.state = match past {
+            Some(past) => State::Recalling(Box::new(Recall::new(listing, past, now))),
+            None => State::Resyncing(Resync::new(listing, expected, now)),
+        };
     }
 
     pub fn is_resyncing(&self) -> bool {
-        matches!(self.state, State::Resyncing(_))
+        matches!(self.state, State::Resyncing(_) | State::Recalling(_))
     }
 
     /// The next difference for the shadow to follow. When there is none, the resync is over.
     pub fn next_fact(&mut self, expected: &Expected, now: Time) -> Option<Fact> {
-        let State::Resyncing(resync) = &mut self.state else { return None };
-        let fact = resync.next_fact(expected, now);
+        let fact = match &mut self.state {
+            State::Resyncing(resync) => resync.next_fact(expected, now),
+            State::Recalling(recall) => recall.next_fact(expected, now),
+            _ => return None,
+        };
         if fact.is_none() {
             self.state = State::Idle;
         }

@@ -98,7 +98,7 @@ fn a_resync_makes_the_shadow_what_is_listed() {
     let ((mut fixture, mut expected), mut reader) = (Fixture::holding(&[&kept, &gone]), Reader::default());
     expected.lose_track();
     let listing = read(&mut fixture, &mut reader, &mut expected, &[(&kept, 0), (&new, 0)]);
-    reader.begin_resync(listing, &expected, fixture.now);
+    reader.begin_resync(listing, None, &expected, fixture.now);
     while let Some(fact) = reader.next_fact(&expected, fixture.now) {
         expected.accept(fact, fixture.now);
     }
