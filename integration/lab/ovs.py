@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from .ofctl import OFCTL
@@ -65,7 +66,7 @@ class OpenVSwitch:
         self.vsctl("--retry", "--no-wait", "init")
         options = [f"--enable-dummy={'system' if tunnels else 'override'}", "--disable-system-route"] if dummy else []
         argv = ["ovs-vswitchd", "--pidfile", "--disable-system", "-vsyslog:off", *options]
-        self._start = lambda: lab.start("vswitchd", *argv, env=self.env)
+        self._start = partial(lab.start, "vswitchd", *argv, env=self.env)
         self._vswitchd = self._start()
 
     def crash(self) -> None:
