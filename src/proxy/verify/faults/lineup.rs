@@ -86,10 +86,10 @@ impl Suspect {
             (Shape::Exact(_), Some(count)) => count != Count::Still,
             (_, count) => count == Some(Count::Matching),
         };
-        let is_idle_taker =
+        let is_uncounted_taker =
             matches!(self.shape, Shape::Taker(_)) && counts.of(self.rule()).is_some_and(Count::is_short);
         has_own_risen && !self.is_hit()
-            || is_idle_taker
+            || is_uncounted_taker
             || counts.matching().any(|rule| rule != self.rule() && !path.contains(rule))
     }
 
