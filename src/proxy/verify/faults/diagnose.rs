@@ -16,7 +16,8 @@ use super::observed::{Observation, Observed, observe};
 use super::partial::{self, Taker};
 use super::whole::beneath;
 use crate::model::{Change, Header, Rule};
-use crate::probe::{Query, cut_short};
+use crate::probe::{Entry, Query, cut_short};
+use crate::proxy::event::Evidence;
 use crate::proxy::ids::QueryId;
 use crate::proxy::marker::Token;
 use crate::proxy::subject::Packed;
@@ -92,6 +93,8 @@ pub struct Diagnosis {
     observations: Vec<Observation>,
     /// The symptom's probe, sent after all others. A fault that ended among those would look like a part of some rule.
     last_look: LastLook,
+    /// The symptom's probe over its link, where it has only been seen to fail in the tables. It can only raise the evidence.
+    by_wire: Option<Token>,
     counting: Option<Counting>,
     counts: Option<Counts>,
     narrowing: Option<Narrowing>,
@@ -118,6 +121,7 @@ impl Diagnosis {
             retries: 0,
             observations,
             last_look: LastLook::default(),
+            by_wire: None,
             counting,
             counts,
             narrowing: None,
@@ -153,6 +157,11 @@ impl Diagnosis {
             let has_failed = !measured.is_void() && !measured.is_as_expected();
             return self.last_look = if has_failed { LastLook::NotAwaited } else { LastLook::Passed };
         } else if !self.measurements.remove(&measured.token) {
+            return;
+        } else if self.by_wire == Some(measured.token) {
+            if !measured.is_void() && !measured.is_as_expected() {
+                self.symptom.in_tables = Some(measured.prediction.way_in().into());
+            }
             return;
         } else if !measured.is_void() {
             return self.observations.push(measured.into());
@@ -223,6 +232,11 @@ impl Diagnosis {
                     (self.phase, self.deadline) = (Phase::Probing, env.now + DIAGNOSIS_PATIENCE);
                     self.narrowing = Some(Narrowing::new(&prediction, expected, env));
                     self.choose_probes(&prediction, plans, expected, env, out);
+                    if self.symptom.in_tables == Some(Evidence::Pipeline) && prediction.entry == Entry::Wire {
+                        let token =
+                            prober.start(Aim::Diagnose, prediction, Mode::Thorough, Urgency::Urgent, out);
+                        self.measurements.insert(*self.by_wire.insert(token));
+                    }
                 }
                 Phase::Probing => {
                     self.to_send.clear();
