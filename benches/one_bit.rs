@@ -1,4 +1,4 @@
-//! How many faults of one bit are named: `cargo bench --bench one_bit [-- FAULTS [RULESET]]`, with `FLOWPROOF_CORPUS` set.
+//! How many faults of one bit are named: `cargo bench --bench one_bit [-- FAULTS [RULESET [SEED]]]`, with `FLOWPROOF_CORPUS` set.
 //!
 //! Time is virtual. The main sweep is slowed, so that the run spends its time on the covering probes. The faults are listed
 //! in `target/tmp/one-bit-faults.tsv`, from which `integration/bench/bench_one_bit.py` replays some on Open vSwitch.
@@ -128,6 +128,7 @@ fn main() {
     let Some(root) = corpus::root() else { return };
     let words: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let faults: usize = words.first().map_or(150, |count| count.parse().expect("a number of faults"));
+    let seed: u64 = words.get(2).map_or(1, |seed| seed.parse().expect("a seed"));
     let mut list = File::create(concat!(env!("CARGO_TARGET_TMPDIR"), "/one-bit-faults.tsv")).unwrap();
     for (name, at_once, patience) in
         RULESETS.into_iter().filter(|it| words.get(1).is_none_or(|word| it.0.contains(word)))
@@ -139,7 +140,7 @@ fn main() {
         let site = surroundings(name, &rules);
         let (mut bed, mut engine) = (started(&rules, &site), Engine::live(site));
         rules.rules().for_each(|rule| engine.apply(&Change::added(Arc::clone(rule))));
-        let (mut rng, mut tally) = (Rng::with_seed(1), Tally::default());
+        let (mut rng, mut tally) = (Rng::with_seed(seed), Tally::default());
         while tally.planted < faults {
             let planted = plant(&mut bed, &engine, at_once, &mut rng, &mut tally);
             for fault in &planted {

@@ -85,7 +85,11 @@ pub(super) fn concrete_all<'a>(
             Effect::Unknown(why) => Effect::Unknown(why.clone()),
         })
     };
-    let mut outcome: Vec<_> = effects.filter_map(resolve).collect();
+    // A copy is large, so they are put nearly in order before they are made.
+    let mut effects: SmallVec<[_; 8]> = effects.collect();
+    effects.sort_by_key(|effect| if let Effect::Emit(emit) = effect { emit.port } else { PortNo::ANY });
+    let mut outcome = Vec::with_capacity(effects.len());
+    outcome.extend(effects.into_iter().filter_map(resolve));
     outcome.sort();
     outcome
 }

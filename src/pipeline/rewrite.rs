@@ -1,5 +1,7 @@
 //! What has become of a packet, in terms of the packet that came in.
 
+use std::sync::Arc;
+
 use crate::model::{Field, Header, Match};
 
 /// Where a field's present value comes from.
@@ -25,34 +27,38 @@ impl Value {
 /// The fields that are no longer as they came in. The default changes nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Rewrite {
-    edits: Vec<(Field, Value)>,
+    /// Never empty. A flood makes a copy for each port, and the copies share these.
+    edits: Option<Arc<Vec<(Field, Value)>>>,
 }
 
 impl Rewrite {
     /// The changed fields, in order.
     pub fn edits(&self) -> &[(Field, Value)] {
-        &self.edits
+        self.edits.as_deref().map_or(&[], Vec::as_slice)
     }
 
     pub fn get(&self, field: Field) -> Value {
-        let edit = self.edits.iter().find(|(edited, _)| *edited == field);
+        let edit = self.edits().iter().find(|(edited, _)| *edited == field);
         edit.map_or(Value::Input { field, less: 0 }, |&(_, value)| value)
     }
 
     pub fn set(&mut self, field: Field, value: Value) {
-        let unchanged = value == Value::Input { field, less: 0 };
-        match self.edits.binary_search_by_key(&field, |&(edited, _)| edited) {
-            Ok(at) if unchanged => drop(self.edits.remove(at)),
-            Ok(at) => self.edits[at].1 = value,
-            Err(_) if unchanged => {}
-            Err(at) => self.edits.insert(at, (field, value)),
+        if self.get(field) == value {
+            return;
         }
+        let edits = Arc::make_mut(self.edits.get_or_insert_default());
+        match edits.binary_search_by_key(&field, |&(edited, _)| edited) {
+            Ok(at) if value == (Value::Input { field, less: 0 }) => drop(edits.remove(at)),
+            Ok(at) => edits[at].1 = value,
+            Err(at) => edits.insert(at, (field, value)),
+        }
+        self.edits.take_if(|edits| edits.is_empty());
     }
 
     /// The packet that `input` has become.
     pub fn apply(&self, input: &Header) -> Header {
         let mut header = input.clone();
-        for &(field, value) in &self.edits {
+        for &(field, value) in self.edits() {
             header.set(field, value.of(input));
         }
         header
@@ -62,7 +68,7 @@ impl Rewrite {
     pub fn pull_back(&self, matches: &Match) -> Option<Match> {
         let mut before = matches.clone();
         let mut moved = Vec::new();
-        for &(field, now) in &self.edits {
+        for &(field, now) in self.edits() {
             let Some((value, mask)) = matches.get(field) else { continue };
             before.set(field, 0, 0);
             match now {

@@ -21,6 +21,15 @@ use crate::model::{Field, Header, Match, Rule, TableId, WORDS};
 
 const _: () = assert!(WORDS <= 32, "an entry lists its words in 32 bits");
 
+/// The commonest change names a host, which hardly any probe does. A filter on these spares reading each probe.
+const STATIONS: [Field; 2] = [Field::EthSrc, Field::EthDst];
+const STATION_BITS: u64 = 11;
+
+/// The filter's bit for the address in a header word.
+fn station_bit(field: Field, word: u64) -> u64 {
+    1 << ((word >> field.place().1 & field.full_mask() as u64) % STATION_BITS)
+}
+
 /// The first word of an entry: the tables that it is for, the lowest priority that counts, and which words of
 /// a header follow.
 #[derive(Clone, Copy)]
@@ -181,7 +190,12 @@ impl DependenciesBuilder {
     pub fn pack(self) -> Dependencies {
         let searched = self.searched.0.iter().map(|(_, packets)| 1 + 2 * packets.words().len());
         let mut words = Vec::with_capacity(1 + self.lookups.len() + searched.sum::<usize>());
-        let first = (self.lookups.len() as u64) << 2 | self.own_table as u64;
+        let addresses = entries(&self.lookups, 1).flat_map(|(head, body)| {
+            STATIONS
+                .map(|field| station_bit(field, head.place(field.place().0 as u8).map_or(0, |at| body[at])))
+        });
+        let stations = addresses.fold(0, |all, bit| all | bit);
+        let first = (self.lookups.len() as u64) << (2 + STATION_BITS) | stations << 2 | self.own_table as u64;
         words.push(first << 32 | u64::from(self.consulted.0));
         words.extend_from_slice(&self.lookups);
         for &(table, ref packets) in &self.searched.0 {
@@ -195,13 +209,13 @@ impl DependenciesBuilder {
 
 /// All that one answer depends on.
 ///
-/// The first word holds, from the top: the length of the [`PacketDependencies`] in 30 bits, the
-/// [`OwnTableDependency`] in 2, and [`Consulted`] in 32. The packets' entries follow, then the searches'.
+/// The first word holds, from the top: the length of the [`PacketDependencies`] in 19 bits, a Bloom filter of their
+/// Ethernet addresses in 11, the [`OwnTableDependency`] in 2, and [`Consulted`] in 32. The packets' entries follow, then the searches'.
 pub(super) struct Dependencies(Box<[u64]>);
 
 impl Dependencies {
     fn parts(&self) -> (&[u64], &[u64]) {
-        self.0[1..].split_at((self.0[0] >> 34) as usize)
+        self.0[1..].split_at((self.0[0] >> (34 + STATION_BITS)) as usize)
     }
 
     pub fn own_table(&self) -> OwnTableDependency {
@@ -243,11 +257,16 @@ impl Dependencies {
 
     /// Whether one of the packets in the answer may take another way now.
     pub fn is_crossed_by(&self, changed: &Rule) -> bool {
-        entries(self.parts().0, 1).any(|(head, body)| {
-            head.concerns(changed)
-                && (changed.matches.words().iter())
-                    .all(|word| head.place(word.index).map_or(0, |at| body[at]) & word.mask == word.value)
-        })
+        let may_have = |field: Field| {
+            let word = changed.matches.exact(field).map(|_| changed.matches.word(field.place().0).0);
+            word.is_none_or(|word| self.0[0] >> 34 & station_bit(field, word) != 0)
+        };
+        STATIONS.into_iter().all(may_have)
+            && entries(self.parts().0, 1).any(|(head, body)| {
+                head.concerns(changed)
+                    && (changed.matches.words().iter())
+                        .all(|word| head.place(word.index).map_or(0, |at| body[at]) & word.mask == word.value)
+            })
     }
 
     /// Whether `owner` may have a better answer now that an overlapping rule has come or gone.

@@ -49,6 +49,8 @@ pub(super) struct Layout {
     gotos: BTreeMap<(TableId, TableId), Fields>,
     /// The first table that may pass on an action set.
     first_write: Option<TableId>,
+    /// The fields that some rule sets.
+    set: Fields,
 }
 
 /// The tables from which one table can be reached, and what may be rewritten between each and it.
@@ -61,9 +63,10 @@ impl Route {
 }
 
 impl Layout {
-    /// Takes in a rule, and says whether the summary grew.
+    /// Takes in a rule, and says whether it opens a new way between tables.
     pub fn add(&mut self, rule: &Rule) -> bool {
         let instructions = &rule.instructions;
+        self.set = instructions.actions().map(written_by).fold(self.set, Fields::union);
         let Some(next) = instructions.goto.filter(|&next| next > rule.table) else { return false };
         let before = (self.gotos.get(&(rule.table, next)).copied(), self.first_write);
         let metadata = instructions.metadata.map(|_| Fields::of(&[Field::Metadata]));
@@ -74,6 +77,10 @@ impl Layout {
             self.first_write = Some(rule.table);
         }
         before != (Some(written), self.first_write)
+    }
+
+    pub fn may_set(&self, field: Field) -> bool {
+        self.set.0 & Fields::of(&[field]).0 != 0
     }
 
     pub fn may_have_action_set(&self, table: TableId) -> bool {

@@ -5,7 +5,8 @@
 
 use super::Surroundings;
 use super::surroundings::link_local;
-use crate::model::{Action, Field, Header, Match, Rule, Ruleset};
+use super::upkeep::Upkeep;
+use crate::model::{Action, Field, Header, Match, Rule};
 
 const ADDRESSES: [Field; 4] = [Field::EthSrc, Field::EthDst, Field::Ipv4Dst, Field::Ipv6Dst];
 /// Every rule is looked at for each candidate, so there are only this many, and none in a larger ruleset.
@@ -24,13 +25,14 @@ fn differ_only_in(field: Field, [rule, other]: [&Rule; 2]) -> bool {
 }
 
 /// The field in which two rules differ, if they are alike. This looks at every rule.
-pub(super) fn likeness(pair: [&Rule; 2], rules: &Ruleset, surroundings: &Surroundings) -> Option<Field> {
+pub(super) fn likeness(pair: [&Rule; 2], upkeep: &Upkeep, surroundings: &Surroundings) -> Option<Field> {
     let field = ADDRESSES.into_iter().find(|&field| differ_only_in(field, pair))?;
-    are_exchangeable(field, pair, rules, surroundings).then_some(field)
+    are_exchangeable(field, pair, upkeep, surroundings).then_some(field)
 }
 
 /// The same, for any other rule of the ruleset.
-pub(super) fn any_likeness(rule: &Rule, rules: &Ruleset, surroundings: &Surroundings) -> Option<Field> {
+pub(super) fn any_likeness(rule: &Rule, upkeep: &Upkeep, surroundings: &Surroundings) -> Option<Field> {
+    let rules = &upkeep.rules;
     let table = rules.table(rule.table).filter(|_| rules.len() <= MOST_RULES)?;
     let mut fields = ADDRESSES.into_iter().filter(|&field| rule.matches.exact(field).is_some());
     // In a single table, no plan costs as much as looking at every rule.
@@ -38,11 +40,12 @@ pub(super) fn any_likeness(rule: &Rule, rules: &Ruleset, surroundings: &Surround
     fields.find(|&field| {
         let family = rule.matches.clone().with_masked(field, 0, 0);
         let others = table.iter_overlapping(&family).filter(|other| differ_only_in(field, [rule, other]));
-        others.take(CANDIDATES).any(|other| are_exchangeable(field, [rule, other], rules, surroundings))
+        others.take(CANDIDATES).any(|other| are_exchangeable(field, [rule, other], upkeep, surroundings))
     })
 }
 
-fn are_exchangeable(field: Field, pair: [&Rule; 2], rules: &Ruleset, surroundings: &Surroundings) -> bool {
+fn are_exchangeable(field: Field, pair: [&Rule; 2], upkeep: &Upkeep, surroundings: &Surroundings) -> bool {
+    let (rules, may_be_set) = (&upkeep.rules, upkeep.layout.may_set(field));
     let addresses = pair.map(|rule| rule.matches.exact(field).unwrap_or_default());
     let tells = |set: &Match| {
         set.get(field)
@@ -57,7 +60,7 @@ fn are_exchangeable(field: Field, pair: [&Rule; 2], rules: &Ruleset, surrounding
         && !buckets.any(writes)
         && !rules.rules().any(|rule| {
             tells(&rule.matches) && !pair.iter().any(|own| own.same_entry(rule))
-                || rule.instructions.actions().any(writes)
+                || may_be_set && rule.instructions.actions().any(writes)
         })
 }
 
@@ -71,9 +74,9 @@ mod tests {
     #[test]
     fn two_hosts_are_alike_unless_some_rule_tells_them_apart() {
         let has_like = |texts: &[&str]| {
-            let rules: Ruleset = texts.iter().map(|text| Arc::new(parse_rule(text).unwrap())).collect();
+            let rules = texts.iter().map(|text| Arc::new(parse_rule(text).unwrap())).collect();
             let rule = parse_rule("table=1,dl_dst=0a:00:00:00:00:01,actions=output:1").unwrap();
-            any_likeness(&rule, &rules, &Surroundings::default()).is_some()
+            any_likeness(&rule, &Upkeep::new(rules), &Surroundings::default()).is_some()
         };
         let other = "table=1,dl_dst=0a:00:00:00:00:02,actions=output:1";
         assert!(has_like(&[other, "dl_dst=01:00:00:00:00:00/01:00:00:00:00:00,actions=drop"]));

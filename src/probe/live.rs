@@ -83,7 +83,7 @@ impl Engine {
             {
                 return false;
             }
-            let like = || any_likeness(changed, &upkeep.rules, &self.surroundings);
+            let like = || any_likeness(changed, upkeep, &self.surroundings);
             match *has_like.get_or_init(like) {
                 Some(field) if is_added || upkeep.rules.get(changed).is_none() => {
                     alike.push((Arc::clone(rule), field))
@@ -184,7 +184,7 @@ impl Engine {
     fn model_for(&self, rule: &Rule) -> Option<Model<'_>> {
         self.reviews.exemplars(rule).find_map(|(other, shortfalls)| {
             let dependencies = self.upkeep.dependencies(other)?;
-            let field = likeness([rule, other], &self.upkeep.rules, &self.surroundings)?;
+            let field = likeness([rule, other], &self.upkeep, &self.surroundings)?;
             Some(Model { field, shortfalls, dependencies })
         })
     }

@@ -142,7 +142,8 @@ impl Surroundings {
 
     /// Whether a packet that leaves by a port is sure to be seen. Any other is a leak.
     pub fn shows(&self, port: PortNo, packet: &Header) -> bool {
-        port == PortNo::CONTROLLER || self.port(port).live && self.port(port).catch && self.is_tagged(packet)
+        let Port { live, catch, .. } = self.port(port);
+        port == PortNo::CONTROLLER || live && catch && self.is_tagged(packet)
     }
 
     /// What can be seen of the outcome of a probe that came in at `ingress`.
@@ -151,17 +152,15 @@ impl Surroundings {
         for copies in forms(outcome, FORMS)? {
             let mut form = Vec::new();
             for copy in copies {
-                let ports: Vec<PortNo> = match copy.port {
+                let (one, all) = match copy.port {
                     PortNo::NORMAL => return Err(Unmodelled::Output(copy.port)),
-                    PortNo::FLOOD | PortNo::ALL => {
-                        self.ports.keys().copied().filter(|&p| p != ingress).collect()
-                    }
-                    port => vec![port],
+                    PortNo::FLOOD | PortNo::ALL => (None, Some(self.ports.keys())),
+                    port => (
+                        Some(port).filter(|it| *it == PortNo::CONTROLLER || self.ports.contains_key(it)),
+                        None,
+                    ),
                 };
-                for port in ports
-                    .into_iter()
-                    .filter(|port| *port == PortNo::CONTROLLER || self.ports.contains_key(port))
-                {
+                for port in all.into_iter().flatten().copied().filter(|&port| port != ingress).chain(one) {
                     if self.shows(port, &copy.packet) {
                         form.push(Sighting { port, header: copy.packet.clone().frame_only() });
                         view.metered |= !copy.meters.is_empty();
