@@ -122,3 +122,15 @@ fn a_stations_frame_that_a_catch_rule_takes_by_chance_goes_through_the_tables() 
     bed.assert_proved(0, &rules);
     bed.assert_quiet();
 }
+
+/// Just before a read-back, probes go to `TABLE`. A loss that one of those finds first is tried over the link too.
+#[test]
+fn a_loss_is_shown_on_the_wire_whichever_probe_finds_it() {
+    for offset in (0..2000).step_by(250) {
+        let (mut bed, rules) = (open_vswitches(), routes(0..3, 2));
+        bed.install(0, &rules);
+        bed.run(ms(1000 + offset));
+        bed.assert_finds_loss(0, &rules[0]);
+        assert_eq!(bed.faults()[0].evidence, Evidence::Wire, "at {offset} ms");
+    }
+}

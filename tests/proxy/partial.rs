@@ -274,8 +274,7 @@ fn a_loss_that_ends_during_its_diagnosis_is_put_down_to_no_other_rule_or_part() 
         bed.inject(0, sim::Fault::Lose(rule(ROUTE)), Visibility::Hidden);
         bed.run(lasting);
         bed.switch(0).heal();
-        // Long enough for the diagnosis to end before the next loss begins.
-        bed.run(secs(8));
+        bed.run(secs(2));
     }
     let is_right = |fault: &Fault| *fault.rule == rule(ROUTE) && fault.part.is_none();
     assert!(!bed.faults().is_empty() && bed.faults().iter().all(is_right), "{}", bed.log());

@@ -258,14 +258,14 @@ fn a_learned_rule_to_a_host_is_named_if_it_fails_just_as_another_fault_is_raised
     let rules = [(1, 2), (2, 1)].map(|(host, port)| {
         format!("priority=9,idle_timeout=300,ip,nw_dst=10.0.0.{host},actions=output:{port}")
     });
-    for step in 0..9 {
+    for step in 0..36 {
         let mut network = sim::Network::ring_of(1, among_honest(open_vswitch()));
         network.add_host((0, PortNo(4)));
         let mut bed = Testbed::new(1, network, Some(Settings::default())).started();
         // A counter that stands still says nothing unless another rises.
         bed.install(0, &[&rules[0], &rules[1], "ip,nw_dst=10.0.0.3,actions=output:2"].map(rule));
         send(&mut bed, 4, 2, &[&rules[0], &rules[1]]);
-        bed.run(secs(10) + ms(100 * step));
+        bed.run(secs(10) + ms(25 * step));
         for (before, text) in rules.iter().enumerate() {
             break_rule(&mut bed, text, "drop", true);
             assert!(

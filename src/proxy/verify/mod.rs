@@ -827,7 +827,9 @@ impl Verifier {
                 reader,
             };
             self.audit.take_listing(&listing, parts, env, out);
-            self.monitor.take_listing(&listing, self.audit.counter_lag(env), &mut self.expected, env);
+            let due =
+                self.monitor.take_listing(&listing, self.audit.counter_lag(env), &mut self.expected, env);
+            due.into_iter().for_each(|at| self.reader.read_soon(at));
         }
     }
 

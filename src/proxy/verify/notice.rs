@@ -41,14 +41,16 @@ pub struct Symptom {
     pub former: Vec<Change>,
     /// Only a read-back that begins after this time can explain it.
     pub at: Time,
-    /// Its evidence, if it has failed through `TABLE` on a switch with a flow cache. The cache is then not the cause, and
-    /// the diagnosis keeps out of it: a stale flow would go on failing a probe after the fault has ended.
-    pub in_tables: Option<Evidence>,
+    /// Whether the diagnosis sends its probes to `TABLE`, on a switch whose flow cache is not the cause. A stale flow
+    /// would go on failing a probe after the fault has ended.
+    pub skips_link: bool,
+    /// The best way in by which it has failed so far.
+    pub evidence: Evidence,
 }
 
 impl Symptom {
     pub fn new(probe: Packed, rule: Option<Arc<Rule>>, at: Time) -> Self {
-        Symptom { probe, rule, former: Vec::new(), at, in_tables: None }
+        Symptom { probe, rule, former: Vec::new(), at, skips_link: false, evidence: Evidence::None }
     }
 }
 

@@ -41,7 +41,7 @@ use super::timing;
 use crate::model::{PortNo, Rule, TableId};
 use crate::pipeline::trace;
 use crate::proxy::concern::Concern;
-use crate::proxy::event::{Evidence, Fault, FaultKind};
+use crate::proxy::event::{Fault, FaultKind};
 use crate::proxy::ids::QueryId;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::Time;
@@ -316,8 +316,8 @@ impl Audit {
         let probe = plans.probe(&culprit.rule).filter(|_| has_time && culprit.kind == FaultKind::Missing)?;
         predict(&probe.header(), &Aim::Present(Arc::clone(&culprit.rule)), expected, env).ok()?;
         (self.inquest, self.referred) = (None, Some(expected.epoch()));
-        let in_tables = env.abilities.has_flow_cache().then_some(Evidence::Pipeline);
-        Some(Symptom { in_tables, ..Symptom::new(probe.clone(), Some(Arc::clone(&culprit.rule)), env.now) })
+        let skips_link = env.abilities.has_flow_cache();
+        Some(Symptom { skips_link, ..Symptom::new(probe.clone(), Some(Arc::clone(&culprit.rule)), env.now) })
     }
 
     fn conclude(&mut self, culprit: Culprit, weighing: &Weighing, env: &Env<'_>, out: &mut Outbox<'_>) {

@@ -81,7 +81,7 @@ pub fn blame(case: &Case, visited: &FxHashSet<Packed>, expected: &Expected, env:
     if let Some(fault) = scales.bad_guess() {
         return Blame::BadGuess(fault);
     }
-    let evidence = symptom.in_tables.unwrap_or(main.evidence());
+    let evidence = symptom.evidence.max(main.evidence());
     let fault = |finding| Blame::Fault(Box::new(finding), evidence, main.seen.clone());
     let exact = scales.fitting();
     if let Some(part) = exact.is_empty().then(|| partial::dead_buckets(&scales.observed)).flatten() {

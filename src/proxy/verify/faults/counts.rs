@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use super::observed::{Observation, observe};
+use super::progress::Progress;
 use crate::model::Rule;
 use crate::proxy::marker::Token;
 use crate::proxy::time::Time;
@@ -80,17 +81,6 @@ enum Phase {
     Passed,
 }
 
-pub enum Step {
-    Waiting {
-        until: Time,
-        read_after: Option<Time>,
-    },
-    /// The probe no longer fails, or can no longer be sent.
-    Dropped,
-    /// There are none if the tables could not be read in time.
-    Done(Counts),
-}
-
 pub struct Counting {
     phase: Phase,
     deadline: Time,
@@ -134,7 +124,8 @@ impl Counting {
         self.rules.iter_mut().filter_map(rise).collect()
     }
 
-    /// Goes as far as it can. `judged` is when the last read-back began.
+    /// Goes as far as it can. `judged` is when the last read-back began. It gives no counts if the tables could not be
+    /// read in time.
     pub fn tend(
         &mut self,
         symptom: &Symptom,
@@ -143,26 +134,26 @@ impl Counting {
         prober: &mut Prober,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
-    ) -> Step {
+    ) -> Progress<Counts> {
         loop {
             let read_after = match self.phase {
                 Phase::Before(after) | Phase::After(after, _) | Phase::Quiet(after) => Some(after),
                 Phase::Sending(_) => None,
-                Phase::Passed => return Step::Dropped,
+                Phase::Passed => return Progress::Dropped,
             };
             let is_read = read_after.is_some_and(|after| judged >= after);
             match self.phase {
                 _ if !is_read && env.now < self.deadline => {
-                    return Step::Waiting { until: self.deadline, read_after };
+                    return Progress::Waiting { until: self.deadline, read_after };
                 }
                 Phase::Sending(token) => {
                     prober.cancel(token, out);
-                    return Step::Dropped;
+                    return Progress::Dropped;
                 }
                 Phase::Before(_) if is_read => {
                     self.rises(expected);
                     let Some(token) = observe(&symptom.probe, symptom, expected, prober, env, out) else {
-                        return Step::Dropped;
+                        return Progress::Dropped;
                     };
                     (self.phase, self.deadline) = (Phase::Sending(token), env.now + DIAGNOSIS_PATIENCE);
                 }
@@ -170,7 +161,7 @@ impl Counting {
                     let rises = self.rises(expected).into_iter();
                     self.counts = rises.map(|(rule, rise)| (rule, Count::of(rise, probes))).collect();
                     if self.counts.matching().all(|rule| self.path.contains(rule)) {
-                        return Step::Done(std::mem::take(&mut self.counts));
+                        return Progress::Done(std::mem::take(&mut self.counts));
                     }
                     let after = env.now + QUIET_AFTER_STRAYS;
                     (self.phase, self.deadline) = (Phase::Quiet(after), after + DIAGNOSIS_READ_PATIENCE);
@@ -183,9 +174,9 @@ impl Counting {
                             if count == Count::Matching && is_busy(&rule) { Count::Busy } else { count };
                         (rule, count)
                     });
-                    return Step::Done(revised.collect());
+                    return Progress::Done(revised.collect());
                 }
-                _ => return Step::Done(Counts::default()),
+                _ => return Progress::Done(Counts::default()),
             }
         }
     }

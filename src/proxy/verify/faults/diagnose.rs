@@ -10,14 +10,15 @@ use std::sync::Arc;
 use rustc_hash::FxHashSet;
 
 use super::blame::{Case, failing};
-use super::counts::{Counting, Counts, Step};
+use super::counts::{Counting, Counts};
 use super::narrow::{self, Narrowing};
 use super::observed::{Observation, Observed, observe};
 use super::partial::{self, Taker};
+use super::progress::Progress;
+use super::vigil::Vigil;
 use super::whole::beneath;
 use crate::model::{Change, Header, Rule};
-use crate::probe::{Entry, Query, cut_short};
-use crate::proxy::event::Evidence;
+use crate::probe::{Query, cut_short};
 use crate::proxy::ids::QueryId;
 use crate::proxy::marker::Token;
 use crate::proxy::subject::Packed;
@@ -28,7 +29,7 @@ use crate::proxy::verify::notice::Symptom;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::plans::Plans;
 use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, passage, passage_without, predict};
-use crate::proxy::verify::prober::{Measured, Mode, Prober, Urgency};
+use crate::proxy::verify::prober::{Measured, Prober};
 use crate::proxy::verify::timing::{DIAGNOSIS_PATIENCE, DIAGNOSIS_READ_PATIENCE, LINK_POLL};
 
 /// The most queries in one diagnosis.
@@ -60,26 +61,6 @@ enum Phase {
     Rereading(Time),
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum LastLook {
-    #[default]
-    NotAwaited,
-    Awaited(Token),
-    Passed,
-}
-
-/// Where a diagnosis stands.
-pub enum Progress {
-    /// For its queries and measurements, or for a read-back that begins after `read_after`.
-    Waiting {
-        until: Time,
-        read_after: Option<Time>,
-    },
-    /// The symptom has gone, or been explained.
-    Dropped,
-    Complete(Case),
-}
-
 pub struct Diagnosis {
     symptom: Symptom,
     phase: Phase,
@@ -91,10 +72,7 @@ pub struct Diagnosis {
     measurements: FxHashSet<Token>,
     retries: usize,
     observations: Vec<Observation>,
-    /// The symptom's probe, sent after all others. A fault that ended among those would look like a part of some rule.
-    last_look: LastLook,
-    /// The symptom's probe over its link, where it has only been seen to fail in the tables. It can only raise the evidence.
-    by_wire: Option<Token>,
+    vigil: Vigil,
     counting: Option<Counting>,
     counts: Option<Counts>,
     narrowing: Option<Narrowing>,
@@ -120,8 +98,7 @@ impl Diagnosis {
             measurements,
             retries: 0,
             observations,
-            last_look: LastLook::default(),
-            by_wire: None,
+            vigil: Vigil::default(),
             counting,
             counts,
             narrowing: None,
@@ -153,16 +130,18 @@ impl Diagnosis {
     pub fn take_measured(&mut self, measured: Measured, now: Time) {
         if let Some(counting) = &mut self.counting {
             return counting.take_measured(measured, now);
-        } else if self.last_look == LastLook::Awaited(measured.token) {
-            let has_failed = !measured.is_void() && !measured.is_as_expected();
-            return self.last_look = if has_failed { LastLook::NotAwaited } else { LastLook::Passed };
-        } else if !self.measurements.remove(&measured.token) {
+        } else if self.vigil.take(&measured, &mut self.symptom) || !self.measurements.remove(&measured.token)
+        {
             return;
-        } else if self.by_wire == Some(measured.token) {
-            if !measured.is_void() && !measured.is_as_expected() {
-                self.symptom.in_tables = Some(measured.prediction.way_in().into());
-            }
-            return;
+        } else if measured.strays_late
+            && Packed::new(&measured.prediction.header) == self.symptom.probe
+            && self.retries == 0
+        {
+            // The fault may have begun, or begun again, only after other probes had passed. So all are sent afresh.
+            (self.retries, self.followed) = (1, 0);
+            self.observations.clear();
+            self.measurements.clear();
+            return self.to_send = self.offered.iter().cloned().collect();
         } else if !measured.is_void() {
             return self.observations.push(measured.into());
         }
@@ -182,12 +161,12 @@ impl Diagnosis {
         prober: &mut Prober,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
-    ) -> Progress {
+    ) -> Progress<Case> {
         if let Some(counting) = &mut self.counting {
             self.counts = match counting.tend(&self.symptom, judged, expected, prober, env, out) {
-                Step::Waiting { until, read_after } => return Progress::Waiting { until, read_after },
-                Step::Dropped => return Progress::Dropped,
-                Step::Done(counts) => Some(counts),
+                Progress::Waiting { until, read_after } => return Progress::Waiting { until, read_after },
+                Progress::Dropped => return Progress::Dropped,
+                Progress::Done(counts) => Some(counts),
             };
             (self.counting, self.deadline) = (None, env.now + DIAGNOSIS_READ_PATIENCE);
         }
@@ -203,11 +182,14 @@ impl Diagnosis {
                 }
                 self.measurements.extend(observe(&probe, &self.symptom, expected, prober, env, out));
             }
+            if self.phase == Phase::Probing {
+                self.vigil.keep(&self.symptom, expected, prober, env, out);
+            }
             let (is_ready, read_after) = match self.phase {
-                _ if self.last_look == LastLook::Passed => {
+                _ if self.vigil.has_passed() => {
                     return Progress::Dropped;
                 }
-                Phase::Rereading(after) if judged >= after => (self.last_look == LastLook::NotAwaited, None),
+                Phase::Rereading(after) if judged >= after => (self.vigil.is_idle(), None),
                 Phase::Reading(after) | Phase::Rereading(after) => (judged >= after, Some(after)),
                 Phase::Probing if has_more && env.now < self.deadline => {
                     return Progress::Waiting { until: env.now, read_after: None };
@@ -232,11 +214,7 @@ impl Diagnosis {
                     (self.phase, self.deadline) = (Phase::Probing, env.now + DIAGNOSIS_PATIENCE);
                     self.narrowing = Some(Narrowing::new(&prediction, expected, env));
                     self.choose_probes(&prediction, plans, expected, env, out);
-                    if self.symptom.in_tables == Some(Evidence::Pipeline) && prediction.entry == Entry::Wire {
-                        let token =
-                            prober.start(Aim::Diagnose, prediction, Mode::Thorough, Urgency::Urgent, out);
-                        self.measurements.insert(*self.by_wire.insert(token));
-                    }
+                    self.vigil.try_link(&self.symptom, prediction, prober, out);
                 }
                 Phase::Probing => {
                     self.to_send.clear();
@@ -247,19 +225,9 @@ impl Diagnosis {
                     if env.now < self.deadline && self.cross_check(main, expected, env, out) {
                         continue;
                     }
-                    let Ok(again) = predict(&self.symptom.probe.header(), &Aim::Diagnose, expected, env)
-                    else {
+                    if !self.vigil.look_last(&self.symptom, expected, prober, env, out) {
                         return Progress::Dropped;
-                    };
-                    let again =
-                        Prediction { skips_link: self.observations[main].prediction.skips_link, ..again };
-                    self.last_look = LastLook::Awaited(prober.start(
-                        Aim::Diagnose,
-                        again,
-                        Mode::Single,
-                        Urgency::Urgent,
-                        out,
-                    ));
+                    }
                     (self.phase, self.deadline) =
                         (Phase::Rereading(env.now), env.now + DIAGNOSIS_READ_PATIENCE);
                 }
@@ -270,7 +238,7 @@ impl Diagnosis {
                     return Progress::Waiting { until: env.now + LINK_POLL, read_after: None };
                 }
                 Phase::Rereading(_) => {
-                    return Progress::Complete(Case {
+                    return Progress::Done(Case {
                         symptom: self.symptom.clone(),
                         observations: std::mem::take(&mut self.observations),
                         takers: std::mem::take(&mut self.takers),
@@ -296,9 +264,10 @@ impl Diagnosis {
         let Some(mut narrowing) = self.narrowing.take() else { return false };
         for at in std::mem::replace(&mut self.followed, self.observations.len())..self.followed {
             let observation = &self.observations[at];
-            narrowing.take(observation, expected);
+            narrowing.take(observation, expected, env);
             if !observation.has_passed() && Packed::new(&observation.prediction.header) == self.symptom.probe
             {
+                self.vigil.begin(observation);
                 self.try_takers(at, plans, expected, env, out);
             }
         }

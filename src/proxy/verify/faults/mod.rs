@@ -7,7 +7,8 @@
 //! | `lineup`, `counts` | Ranking the faults that would explain it. The counters that settle a tie. |
 //! | `whole` | Faults of a whole rule. |
 //! | `narrow`, `partial`, `extent` | Finding which packets fail. Faults of less than a whole rule, and the words for them. |
-//! | `observed` | What came back, and what that says of a rule. |
+//! | `vigil` | Seeing that the symptom lasts for the whole of its diagnosis. |
+//! | `observed`, `progress` | What came back, and what that says of a rule. Where a diagnosis stands. |
 //! | `second_look` | Waiting for a difference in a listing to repeat. |
 //! | `open` | Raising each fault once, and seeing it mended. |
 //! | `carried` | A fault as it outlasts a connection. |
@@ -23,11 +24,13 @@ mod narrow;
 mod observed;
 mod open;
 mod partial;
+mod progress;
 mod repair;
 mod second_look;
 mod symptoms;
 #[cfg(test)]
 mod tests;
+mod vigil;
 mod whole;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -53,8 +56,9 @@ use crate::proxy::recollection::{ShownBy, Source};
 use crate::proxy::subject::{Packed, Subject, Version};
 use crate::proxy::time::{Time, earliest};
 use blame::{Blame, Case};
-use diagnose::{Diagnosis, Progress};
+use diagnose::Diagnosis;
 use open::{Basis, Open, OpenFaults};
+use progress::Progress;
 use repair::Repairs;
 use second_look::SecondLook;
 use symptoms::Symptoms;
@@ -277,7 +281,7 @@ impl Faults {
                     return Some(until);
                 }
                 Progress::Dropped => None,
-                Progress::Complete(case) => Some(case),
+                Progress::Done(case) => Some(case),
             };
             self.diagnosis = None;
             self.symptoms.pop();
@@ -319,9 +323,8 @@ impl Faults {
                 self.symptoms.count(rules);
             }
             Blame::Detour(probe) => {
-                // It has failed only by the way in that this diagnosis used.
-                let in_tables = symptom.in_tables.map(|_| Evidence::Pipeline);
-                let detour = Symptom { in_tables, ..Symptom::new(probe, None, symptom.at) };
+                let detour =
+                    Symptom { skips_link: symptom.skips_link, ..Symptom::new(probe, None, symptom.at) };
                 self.symptoms.push_first(symptom);
                 self.symptoms.push_first(detour);
             }

@@ -202,23 +202,32 @@ impl Narrowing {
         Some(Packed::new(&header))
     }
 
+    fn shows_as_much(&self, shows_loss: &[bool]) -> bool {
+        shows_loss.iter().zip(&self.shows_loss).all(|(ours, needed)| *ours || !needed)
+    }
+
     fn is_variant(&self, header: &Header, expected: &Expected, env: &Env<'_>) -> bool {
         let is_new = *header != self.failed && !variety::is_odder(header, &self.failed, false);
         let prediction = is_new.then(|| predict(header, &Aim::Diagnose, expected, env).ok()).flatten();
         prediction.filter(|it| it.path == self.path).is_some_and(|prediction| {
             let (shows_loss, may_be_received) = losses(&prediction, expected, env);
             let is_named = |field| self.path.iter().any(|rule| rule.matches.get(field).is_some());
-            shows_loss.iter().zip(&self.shows_loss).all(|(ours, needed)| *ours || !needed)
+            self.shows_as_much(&shows_loss)
                 && !(may_be_received && variety::has_strange_address(header, &self.failed, is_named))
         })
     }
 
     /// Takes any observation of the diagnosis.
-    pub fn take(&mut self, observation: &Observation, expected: &Expected) {
+    pub fn take(&mut self, observation: &Observation, expected: &Expected, env: &Env<'_>) {
         let Prediction { header, path, .. } = &observation.prediction;
         let flips = self.sent.remove(&Packed::new(header));
-        let is_variant = flips.is_some() || *path == self.path && header.in_port() != self.failed.in_port();
-        if !is_variant || !observation.has_passed() {
+        // From the port that its rule outputs to, a probe passes whether or not the rule is there.
+        let is_from_elsewhere = || {
+            *path == self.path
+                && header.in_port() != self.failed.in_port()
+                && self.shows_as_much(&losses(&observation.prediction, expected, env).0)
+        };
+        if !observation.has_passed() || flips.is_none() && !is_from_elsewhere() {
             return;
         }
         self.waiting.extend(split(flips.unwrap_or_default(), GROUPS).into_iter().map(Variant::Flipped));

@@ -70,6 +70,18 @@ pub fn observe(
     env: &Env<'_>,
     out: &mut Outbox<'_>,
 ) -> Option<Token> {
+    let (prediction, mode) = prepare(probe, symptom, expected, env)?;
+    let mode = if *probe == symptom.probe { Mode::Thorough } else { mode };
+    Some(prober.start(Aim::Diagnose, prediction, mode, Urgency::Urgent, out))
+}
+
+/// What such a probe should show, and the quickest way to be sure that it does.
+pub fn prepare(
+    probe: &Packed,
+    symptom: &Symptom,
+    expected: &Expected,
+    env: &Env<'_>,
+) -> Option<(Prediction, Mode)> {
     let is_symptom = *probe == symptom.probe;
     let mut prediction = predict(&probe.header(), &Aim::Diagnose, expected, env).ok()?;
     let Prediction { header, view, path, .. } = &prediction;
@@ -85,9 +97,9 @@ pub fn observe(
         .filter(|copy| !view.may_show(copy))
         .cloned()
         .collect();
-    prediction.skips_link = symptom.in_tables.is_some() && prediction.entry == Entry::Wire;
-    let mode = if is_symptom || !prediction.telltale.is_empty() { Mode::Thorough } else { Mode::UntilPassed };
-    Some(prober.start(Aim::Diagnose, prediction, mode, Urgency::Urgent, out))
+    prediction.skips_link = symptom.skips_link && prediction.entry == Entry::Wire;
+    let mode = if prediction.telltale.is_empty() { Mode::UntilPassed } else { Mode::Thorough };
+    Some((prediction, mode))
 }
 
 /// The observations that hypotheses are weighed against.

@@ -27,13 +27,17 @@ pub struct BusyRules {
 
 impl BusyRules {
     /// `lag` is how late the counters may be, if that is known. `is_exact` says that they have counted all our probes.
+    ///
+    /// Returns when to read again, if a rule whose traffic seems to have stopped has its last turn to come. Should that
+    /// probe be lost, it would hide any real packet in the same reading, and the counter would seem to have taken it.
+    /// Where probes are counted late, a reading that soon would take one for real traffic.
     pub fn take_listing(
         &mut self,
         listing: &Listing,
         lag: Option<Time>,
         is_exact: bool,
         records: &mut Records,
-    ) {
+    ) -> Option<Time> {
         let (ours_before, mut busy) = (std::mem::take(&mut self.ours), Vec::new());
         for (rule, rise) in listing.counted.iter().filter(|(rule, _)| rule.idle_timeout != 0) {
             let key = RuleKey::of(rule);
@@ -63,6 +67,7 @@ impl BusyRules {
             self.queue.extend(self.last.iter().cloned());
         }
         stopped.iter().for_each(|rule| self.queue.push_front(rule.clone()));
+        let busy = self.last.len();
         // Read-backs can follow each other so closely that the traffic has not stopped yet.
         self.last.extend(stopped.into_iter().filter(|rule| records.allows_probes(&rule.0, listing.started)));
         let last_turn = |rule: &RuleKey| {
@@ -71,6 +76,12 @@ impl BusyRules {
         };
         self.last_turns = self.last.iter().filter_map(last_turn).collect();
         self.last_turns.sort_by_key(|&(at, _)| Reverse(at));
+        self.last[busy..]
+            .iter()
+            .filter_map(last_turn)
+            .map(|(at, _)| at - LAST_TURN)
+            .min()
+            .filter(|_| is_exact)
     }
 
     pub fn due(&self, now: Time) -> Option<Time> {

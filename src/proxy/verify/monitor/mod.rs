@@ -96,15 +96,16 @@ impl Monitor {
         self.plans.set(&key, plan);
     }
 
-    /// Takes a read-back of all rules, from a switch whose counters are at most `lag` late if that is known.
+    /// Takes a read-back of all rules, from a switch whose counters are at most `lag` late if that is known. Returns when
+    /// the next is needed, if it is by some time.
     pub fn take_listing(
         &mut self,
         listing: &Listing,
         lag: Option<Time>,
         expected: &mut Expected,
         env: &Env<'_>,
-    ) {
-        self.busy.take_listing(listing, lag, env.abilities.has_flow_cache(), expected.records_mut());
+    ) -> Option<Time> {
+        self.busy.take_listing(listing, lag, env.abilities.has_flow_cache(), expected.records_mut())
     }
 
     /// The cover that the planner is to draw now, if any, and when the next is due. Each rule's own probe comes first.
@@ -496,8 +497,8 @@ fn report(
     let delay = timing::symptom_delay(prober.pace().lag(env.now), env.settings.barriers.deadline);
     allow_probes(failed, env.now + delay + timing::AFTER_A_SYMPTOM, expected);
     let symptom = Symptom::new(Packed::new(&failed.header), rule, env.now + delay);
-    let in_tables = fails_in_tables.then(|| failed.way_in().into());
-    out.notify(Notice::Symptom(Symptom { in_tables, ..symptom }));
+    let symptom = Symptom { skips_link: fails_in_tables, evidence: failed.way_in().into(), ..symptom };
+    out.notify(Notice::Symptom(symptom));
 }
 
 /// Lets probes pass the rules with idle timeouts on a failed probe's way, for long enough to look into it.

@@ -45,6 +45,8 @@ pub enum Mode {
     Single,
     /// The same with a weighing's probes, which are sent together.
     Burst,
+    /// One probe with its path checks, which ends as soon as those are back.
+    Round,
     /// Rounds until the expected copies have come back, or it is sure what does.
     UntilPassed,
     /// Rounds until it is sure what comes back, even if the expected copies do.
@@ -106,6 +108,8 @@ pub struct Measured {
     pub mode: Mode,
     pub ending: Ending,
     pub seen: Vec<Sighting>,
+    /// Whether a copy came that should not, but none from the first round.
+    pub strays_late: bool,
     /// The probes whose rounds had all their path checks back.
     pub samples: u16,
     /// When its last round was sent.
@@ -134,6 +138,8 @@ pub struct Measurement {
     prediction: Prediction,
     mode: Mode,
     seen: Vec<Sighting>,
+    /// The earliest round from which a copy came that should not.
+    first_stray: Option<RoundNo>,
     after_loss: Option<Time>,
     samples: u16,
     /// The last round, its number of probes, and when it and the first were sent.
@@ -162,6 +168,7 @@ impl Measurement {
             prediction,
             mode,
             seen,
+            first_stray: None,
             after_loss,
             samples,
             round,
@@ -189,8 +196,9 @@ impl Measurement {
     }
 
     pub fn end(self, token: Token, ending: Ending) -> Measured {
+        let strays_late = self.first_stray > Some(RoundNo::FIRST);
         let Measurement { aim, prediction, mode, seen, samples, sent, after_loss, .. } = self;
-        Measured { token, aim, prediction, mode, ending, seen, samples, sent, after_loss }
+        Measured { token, aim, prediction, mode, ending, seen, strays_late, samples, sent, after_loss }
     }
 
     fn split(&self) -> Split {
@@ -284,7 +292,7 @@ impl Measurement {
         match self.mode {
             Mode::Single | Mode::Burst => false,
             Mode::Confirm => self.prediction.proof != Some(Proof::Arrival),
-            Mode::UntilPassed | Mode::Thorough => true,
+            Mode::Round | Mode::UntilPassed | Mode::Thorough => true,
         }
     }
 
@@ -364,6 +372,9 @@ impl Measurement {
                 Next::Enter(State::Resting { until: now + self.poll_pause(urgency, now) })
             }
             _ => {
+                if !self.prediction.view.may_show(&copy) {
+                    self.first_stray = Some(self.first_stray.map_or(of, |first| first.min(of)));
+                }
                 if !self.seen.contains(&copy) && self.seen.len() < SIGHTINGS {
                     self.seen.push(copy);
                 }
@@ -393,7 +404,8 @@ impl Measurement {
             && agrees(&self.prediction.view, &self.seen);
         let has_got_in = has_passed && !self.seen.is_empty();
         let doubts_link = self.twins.is_awaited(Leg::In) || self.twins.is_awaited(Leg::Out);
-        if has_got_in || !doubts_link && (has_passed || self.samples >= pace.silences()) {
+        let is_sure = has_got_in || !doubts_link && (has_passed || self.samples >= pace.silences());
+        if is_sure || self.mode == Mode::Round {
             return Next::End(Ending::Done);
         }
         Next::Enter(State::Resting {
