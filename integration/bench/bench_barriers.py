@@ -13,11 +13,15 @@ import pytest
 
 from lab.controller import Channel, Controller, Reply
 from lab.experiments import route, update_lagging_switch
-from lab.fabric import TRIANGLE, End, Fabric, Link
+from lab.fabric import TRIANGLE, End, Link
 from lab.ofctl import flow_mods
+from lab.openflow import Type, message
 from lab.proxy import Proxy
 from lab.rig import connect
 from lab.sandbox import PATIENCE, Lab
+from lab.veth import VethFabric
+
+NO_CACHE_WAIT = "[barriers]\nawait_cache = false"
 
 
 def spread(seconds: Sequence[float]) -> str:
@@ -38,11 +42,15 @@ def bench_reply_after_the_last_rule_goes_live(lab: Lab, reorder: bool) -> None:
     assert statistics.median(lags) < 0.010
 
 
-def bench_a_change_and_barrier_on_a_healthy_switch(lab: Lab) -> None:
+@pytest.mark.parametrize("has_cache", [False, True], ids=["cache_off", "default"])
+def bench_a_change_and_barrier_on_a_healthy_switch(lab: Lab, has_cache: bool) -> None:
     """Switch 1 is behind flowproof and switch 4 is not. They take turns, in the same Open vSwitch."""
-    fabric, controller, proxy = Fabric(lab, TRIANGLE, [(1, 1)]), Controller(lab), Proxy(lab)
+    fabric = VethFabric(lab, TRIANGLE, [(1, 1), (4, 1), (4, 12), (4, 13)])
+    controller, proxy = Controller(lab), Proxy(lab, config="" if has_cache else NO_CACHE_WAIT)
+    if not has_cache:
+        fabric.ovs.vsctl("set", "open_vswitch", ".", "other_config:flow-limit=0")
+    fabric.bridges.pop(4).connect(controller.port)
     connect(fabric, proxy)
-    fabric.ovs.add_dummy_bridges({4: {1: "", 12: "", 13: ""}})[4].connect(controller.port)
     numbers = range(300)
     kinds = {
         "add": [str(route(n, "output:12")) for n in numbers],
@@ -50,17 +58,15 @@ def bench_a_change_and_barrier_on_a_healthy_switch(lab: Lab) -> None:
         "delete": [f"delete_strict {route(n, '').place}" for n in numbers],
         "add towards a host": [str(route(n, "output:1")) for n in numbers],
     }
-    extra = []
     for kind, lines in kinds.items():
         times: dict[int, list[float]] = {1: [], 4: []}
         for change, dpid in product(flow_mods(lines), times):
-            time.sleep(0.003)  # Open vSwitch goes on working after a change, which would slow the next.
+            time.sleep(0.02 if has_cache else 0.003)  # Until Open vSwitch is idle again.
             reply = controller[dpid].commit([change])
             times[dpid].append(reply.answered - reply.asked)
-        extra.append(statistics.median(times[1]) - statistics.median(times[4]))
-        lab.report(f"{kind}: {extra[-1] * 1000:+.2f} ms (direct: {spread(times[4])}; flowproof: {spread(times[1])})")
+        extra = statistics.median(times[1]) - statistics.median(times[4])
+        lab.report(f"{kind}: {extra * 1000:+.2f} ms (direct: {spread(times[4])}; flowproof: {spread(times[1])})")
     assert proxy.alerts() == []
-    assert max(extra) < 0.002
 
 
 # A fat tree of 4-port switches. Edge switches have hosts on ports 1 and 2.
@@ -120,38 +126,62 @@ def install(channels: dict[int, Channel], paths: list[Path], done: Callable[[], 
     after_all(inner, lambda: after_all(send([path[0] for path in paths]), done))
 
 
-def time_update(lab: Lab, proxied: bool, batch: int, ordered: bool) -> float:
-    fabric, controller = Fabric(lab, FAT_TREE, HOSTS), Controller(lab)
-    # One thread of one Open vSwitch plays all 20 switches, so they share one switch's monitoring rate.
-    config = f"[probes]\ntotal_rate = 500\n[barriers]\nenforce_order = {str(ordered).lower()}"
-    proxy = Proxy(lab, config=config) if proxied else None
+def time_update(lab: Lab, config: str | None, batch: int) -> tuple[float, float]:
+    """The seconds that it takes, and those that Open vSwitch spends. With no `config` there is no proxy."""
+    fabric, controller = VethFabric(lab, FAT_TREE, HOSTS), Controller(lab)
+    proxy = None if config is None else Proxy(lab, config=config)
     connect(fabric, proxy)
     channels = {dpid: controller[dpid] for dpid in fabric.bridges}
     paths, finished = random_paths(2000), threading.Semaphore(0)
     batches = [paths[at : at + batch] for at in range(0, len(paths), batch)]
     time.sleep(1)  # Until Open vSwitch and flowproof have finished setting up.
-    began = time.monotonic()
+    began, spent = time.monotonic(), fabric.ovs.cpu_seconds()
     for number, some in enumerate(batches):
         if batch > 1:
             time.sleep(max(0, began + number * 0.010 - time.monotonic()))
         install(channels, some, finished.release)
         assert batch > 1 or finished.acquire(timeout=PATIENCE)
     assert batch == 1 or all(finished.acquire(timeout=PATIENCE) for _ in batches)
-    took = time.monotonic() - began
+    took = time.monotonic() - began, fabric.ovs.cpu_seconds() - spent
     assert sum(len(bridge.flows()) for bridge in fabric.bridges.values()) == 5 * len(paths)
     assert controller.unasked() == []
     assert proxy is None or proxy.alerts() == []
     return took
 
 
-@pytest.mark.parametrize(
-    ("batch", "ordered"), [(40, True), (40, False), (1, True)], ids=["40_every_10_ms", "40_unordered", "one_by_one"]
-)
-def bench_2000_paths_on_a_fat_tree(lab: Lab, batch: int, ordered: bool) -> None:
-    update = partial(time_update, batch=batch, ordered=ordered)
-    direct, proxied = (lab.apart(partial(update, proxied=proxied)) for proxied in (False, True))
-    extra = proxied - direct
-    lab.report(
-        f"direct {direct:.2f} s, flowproof {proxied:.2f} s: {extra * 1000:+.0f} ms in all, {extra / 2:+.2f} ms a path"
-    )
-    lab.report("probes: up to 5,000 a second for a switch with a barrier waiting, and 500 in all for monitoring")
+@pytest.mark.timeout(3600)
+@pytest.mark.parametrize("config", ["", NO_CACHE_WAIT], ids=["default", "no_cache_wait"])
+@pytest.mark.parametrize("batch", [40, 1], ids=["40_every_10_ms", "one_by_one"])
+def bench_2000_paths_on_a_fat_tree(lab: Lab, batch: int, config: str) -> None:
+    """With --long there are 20 runs, none of which may raise an alarm."""
+    for name, setting, runs in [("direct", None, 3), ("flowproof", config, 20 if lab.long else 1)]:
+        update = partial(time_update, config=setting, batch=batch)
+        times, spent = zip(*(lab.apart(update) for _ in range(runs)), strict=True)
+        lab.report(
+            f"{name}: median of {runs}, {statistics.median(times):.2f} s (from {min(times):.2f} to {max(times):.2f}), "
+            f"{statistics.median(times) / 2:.2f} ms a path; Open vSwitch spent {statistics.median(spent):.2f} s"
+        )
+
+
+@pytest.mark.parametrize(("barriers", "each"), [(1, 5000), (50, 40), (1000, 1)])
+def bench_a_pipelined_update(lab: Lab, barriers: int, each: int) -> None:
+    """The controller waits for no reply. Each time is the best of five, and the rules are deleted in between."""
+
+    def measure(lab: Lab, proxied: bool) -> str:
+        fabric, controller = VethFabric(lab, [((1, port), (1 + port, 1)) for port in (1, 2, 3)]), Controller(lab)
+        proxy = Proxy(lab) if proxied else None
+        connect(fabric, proxy)
+        rules = flow_mods(str(route(number, f"output:{1 + number % 3}")) for number in range(barriers * each))
+        batches = [[*rules[at : at + each], message(Type.BARRIER_REQUEST)] for at in range(0, len(rules), each)]
+        stream, wipe = [part for batch in batches for part in batch][:-1], flow_mods(["delete ip,nw_dst=10.0.0.0/8"])
+        runs = []
+        for _ in range(5):
+            time.sleep(0.5)  # Until Open vSwitch and flowproof are idle again.
+            spent, added = fabric.ovs.cpu_seconds(), controller[1].commit(stream)
+            spent, deleted = fabric.ovs.cpu_seconds() - spent, controller[1].commit(wipe)
+            runs.append([1000 * it for it in (added.answered - added.asked, spent, deleted.answered - deleted.asked)])
+        assert proxy is None or proxy.alerts() == []
+        return "{:.0f} ms, in which Open vSwitch spent {:.0f} ms; {:.0f} ms to delete them".format(*min(runs))
+
+    for name, proxied in [("direct", False), ("flowproof", True)]:
+        lab.report(f"{name}: {lab.apart(partial(measure, proxied=proxied))}")

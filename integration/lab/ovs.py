@@ -76,6 +76,11 @@ class OpenVSwitch:
         # This returns only once the new process has taken in the whole configuration.
         self.vsctl("set", "open_vswitch", ".", f"external_ids:log={self._vswitchd.log.name}")
 
+    def cpu_seconds(self) -> float:
+        """What all of ovs-vswitchd's threads have used so far."""
+        threads = Path(f"/proc/{self._vswitchd.child.pid}/task").glob("*/schedstat")
+        return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
     def vsctl(self, *words: object) -> str:
         return run("ovs-vsctl", "--timeout=60", *words, env=self.env)
 
@@ -84,14 +89,17 @@ class OpenVSwitch:
 
     def add_dummy_bridges(self, ports: dict[int, dict[int, str]]) -> dict[int, "Bridge"]:
         """`ports` has, for each dpid and port number, the port's settings."""
+        return self.add_bridges(ports, "dummy", "dummy")
+
+    def add_bridges(self, ports: dict[int, dict[int, str]], datapath: str, kind: str) -> dict[int, "Bridge"]:
         script = ""
         for dpid, settings in ports.items():
-            script += f" -- add-br s{dpid} -- set bridge s{dpid} datapath_type=dummy fail_mode=secure"
+            script += f" -- add-br s{dpid} -- set bridge s{dpid} datapath_type={datapath} fail_mode=secure"
             script += f" protocols=OpenFlow13 other_config:datapath-id={dpid:016x}"
             for port, setting in settings.items():
                 name = f"s{dpid}-eth{port}"
                 script += (
-                    f" -- add-port s{dpid} {name} -- set interface {name} type=dummy ofport_request={port} {setting}"
+                    f" -- add-port s{dpid} {name} -- set interface {name} type={kind} ofport_request={port} {setting}"
                 )
         self.vsctl(*script.split())
         return {dpid: Bridge(self, dpid) for dpid in ports}

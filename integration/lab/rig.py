@@ -9,12 +9,13 @@ from .proxy import PROXY_PORT, Proxy
 from .sandbox import CONTROLLER_PORT, Lab
 from .shim import Shim
 from .tunnel import Tunnel
+from .veth import VethFabric
 
 # For tests of what a barrier waits for, so that a busy machine does not release it at its deadline.
 PATIENT_BARRIERS = "[barriers]\ndeadline_ms = 20000\nmax_hold_ms = 60000\n"
 
 
-def connect(network: Fabric | HostNetwork | Tunnel, proxy: Proxy | None, shim: Shim | None = None) -> None:
+def connect(network: Fabric | VethFabric | HostNetwork | Tunnel, proxy: Proxy | None, shim: Shim | None = None) -> None:
     """The path is: switch, shim if it is one of the shim's, proxy if there is one, controller."""
     upstream = PROXY_PORT if proxy else CONTROLLER_PORT
     ports = shim.start(upstream) if shim else {}

@@ -14,8 +14,8 @@ from .ryu import start_ryu
 from .sandbox import INTEGRATION, PATIENCE, Lab, wait_for
 
 LINKS: list[Link] = [((1, port), (2, port)) for port in (1, 2, 3)]
-# Open vSwitch answers a barrier before its cache is revised, so a case can lose its packet with or without a proxy.
-ATTEMPTS = 3
+# Open vSwitch answers a barrier before its cache is revised, so without flowproof a case can lose its packet.
+DIRECT_ATTEMPTS = 3
 
 Case = dict[str, Any]
 
@@ -59,8 +59,8 @@ def run_cases(lab: Lab, cases: list[Case], proxied: bool) -> Run:
     fabric, start = Fabric(lab, LINKS), lab.new_path("start")
     options = ["--test-switch-dir", str(lab.write("cases", ".json", json.dumps(["cases", *cases])))]
     # Directly, a third of the packets would meet a stale cached flow, and those cases would drop out of the comparison.
-    purges = "" if proxied else "1"
-    env = {"TESTER_ATTEMPTS": str(ATTEMPTS), "TESTER_START": str(start), "TESTER_PURGES": purges, **fabric.ovs.env}
+    attempts, purges = (1, "") if proxied else (DIRECT_ATTEMPTS, "1")
+    env = {"TESTER_ATTEMPTS": str(attempts), "TESTER_START": str(start), "TESTER_PURGES": purges, **fabric.ovs.env}
     tester = start_ryu(lab, *options, INTEGRATION / "apps/switch_tester.py", env=env)
     proxy = Proxy(lab) if proxied else None
     connect(fabric, proxy)

@@ -15,6 +15,7 @@ from lab.proxy import Proxy, alert
 from lab.rig import PATIENT_BARRIERS, connect
 from lab.sandbox import PATIENCE, wait_equal, wait_for
 from lab.shim import LAG, Shim
+from lab.stale import trials
 
 ORDERS = pytest.mark.parametrize("reorder", [False, True], ids=["in_order", "reordered"])
 
@@ -146,3 +147,10 @@ def test_rerouting_300_flows_loses_packets_only_without_flowproof(lab, proxied):
         proxy.assert_quiet()
     else:
         assert traffic.lost > 0
+
+
+@pytest.mark.parametrize("proxied", [False, True], ids=["direct", "flowproof"])
+def test_cached_flows_are_stale_at_the_reply_only_without_flowproof(lab, proxied):
+    result = trials(lab, PATIENT_BARRIERS if proxied else None, "after_another_change", 40 if lab.long else 15)
+    lab.report(str(result))
+    assert bool(result.stale_for) != proxied

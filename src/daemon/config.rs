@@ -168,7 +168,10 @@ impl Written {
                 force_1_3: self.force_1_3,
                 links: self.links.into_iter().map(Spanned::into_inner).collect(),
                 probes: self.probes,
-                barriers: self.barriers,
+                barriers: Barriers {
+                    await_cache: self.barriers.await_cache_choice == Some(true),
+                    ..self.barriers
+                },
                 tags: self.tags,
                 limits: self.limits,
                 reconnect: self.reconnect,

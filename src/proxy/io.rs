@@ -13,7 +13,9 @@ use super::ledger::{Account, Ledgers};
 use super::marker::Markers;
 use super::memory::Memories;
 use super::planner::Job;
+use super::stillness::Stillness;
 use super::time::{Time, Turn};
+use super::updating::Updating;
 use crate::model::{Dpid, PortNo, Xid};
 use crate::wire::{Message, PacketOut};
 
@@ -49,6 +51,8 @@ pub struct Io {
     pub memories: Memories,
     pub ledgers: Ledgers,
     pub demands: Demands,
+    pub updating: Updating,
+    stillness: Stillness,
     events: VecDeque<Event>,
     jobs: VecDeque<Job>,
     stopping: bool,
@@ -71,6 +75,8 @@ impl Io {
             memories: Memories::default(),
             ledgers: Ledgers::default(),
             demands: Demands::default(),
+            updating: Updating::default(),
+            stillness: Stillness::default(),
             events: VecDeque::new(),
             jobs: VecDeque::new(),
             stopping: false,
@@ -195,8 +201,20 @@ impl Io {
         };
     }
 
+    /// Notes that some switch has just been sent a change to its tables.
+    pub fn note_change(&mut self) {
+        self.stillness.note_change(self.turn, self.now);
+    }
+
+    pub fn is_still(&self) -> bool {
+        self.stillness.is_still(self.turn, self.now)
+    }
+
     /// Sends a switch a message of our own.
     pub fn send(&mut self, dpid: Dpid, purpose: Own, message: &Message) -> Option<Xid> {
+        if matches!(message, Message::FlowMod(_)) {
+            self.note_change();
+        }
         Some(self.channel_mut(self.active(dpid)?)?.send_own(purpose, message))
     }
 

@@ -10,7 +10,7 @@
 //! | `pasts` | Keeps what a switch was told while it has no shadow, and lists the switches that have gone. |
 //! | `topology`, `survey`, `unverified` | Keeps the links, colours and catch rules that probes travel by. Asks a switch what it is. Says what is only relayed. |
 //! | `io` | Holds the channels, events, jobs and timers, and the parts in the next row. |
-//! | `memory`, `ledger`, `demands` | What each switch has been shown to do, and our packets in its counters, which both outlast a connection. The addresses in recent PacketIns. |
+//! | `memory`, `ledger`, `demands`, `stillness`, `updating` | What each switch has been shown to do, and our packets in its counters, which both outlast a connection. The addresses in recent PacketIns. The last changes and barriers of any switch. |
 //! | `channel`, `planner` | One pair of connections. The slow work, which goes out as a [`Job`] for a [`Planner`]. |
 //! | The other files | Plain values: settings, events, ids, tags and times. |
 
@@ -34,6 +34,7 @@ mod relay;
 mod settings;
 mod snug;
 mod status;
+mod stillness;
 mod subject;
 mod survey;
 mod switches;
@@ -41,6 +42,7 @@ mod tags;
 mod time;
 mod topology;
 mod unverified;
+mod updating;
 mod verify;
 
 use std::sync::Arc;
@@ -54,7 +56,7 @@ pub use ids::{ChannelId, End};
 pub use planner::{Job, Planner, Report};
 pub use settings::{Barriers, Limits, Link, OnDeadline, Probes, Reconnect, Rounds, Settings, Tags};
 pub use status::{
-    ConnectionStatus, Counters, Coverage, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus,
+    Assurance, ConnectionStatus, Counters, Coverage, Histogram, LinkStatus, RuleStatus, Status, SwitchStatus,
 };
 pub(crate) use subject::Subject;
 pub use tags::{COOKIE, EXPERIMENTER};

@@ -49,6 +49,8 @@ pub(super) enum Work {
     Engine(Task),
     /// It is done only when nothing else waits.
     Cover(Box<Order>),
+    /// Whether a barrier waits for so many queries that plans should leave them the processor.
+    Rush(bool),
     Compare(Comparison),
     Forget,
     /// What is left of a switch. Freeing a large one takes longer than relaying can wait.
@@ -116,6 +118,7 @@ struct Desk {
     tasks: VecDeque<Task>,
     /// Whether it is in the planner's queue for plans.
     planning: bool,
+    is_rushed: bool,
 }
 
 /// Does [`Job`]s a little at a time, taking the switches in turn.
@@ -136,6 +139,15 @@ impl Planner {
                 self.desks.remove(&job.verifier);
                 return;
             }
+            Work::Rush(is_rushed) => {
+                if let Some(desk) = self.desks.get_mut(&job.verifier) {
+                    desk.is_rushed = is_rushed;
+                    if !is_rushed && !std::mem::replace(&mut desk.planning, true) {
+                        self.planning.push_back(job.verifier);
+                    }
+                }
+                return;
+            }
             Work::Free(remains) => return drop(remains),
             Work::Compare(comparison) => return self.comparisons.push_back((job.verifier, comparison)),
             Work::Cover(order) => return self.orders.push_back((job.verifier, order)),
@@ -145,6 +157,7 @@ impl Planner {
             engine: Engine::live(Surroundings::default()).passing_idle_rules(),
             tasks: VecDeque::new(),
             planning: false,
+            is_rushed: false,
         };
         let desk = self.desks.entry(job.verifier).or_insert_with(new);
         if desk.tasks.is_empty() {
@@ -184,7 +197,7 @@ impl Planner {
                 self.with_tasks.push_back(verifier);
             }
             let Some(news) = news else { continue };
-            if !std::mem::replace(&mut desk.planning, true) {
+            if !desk.is_rushed && !std::mem::replace(&mut desk.planning, true) {
                 self.planning.push_back(verifier);
             }
             return Some(Report { verifier, news });

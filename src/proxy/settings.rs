@@ -139,7 +139,7 @@ pub struct Barriers {
     pub on_deadline: OnDeadline,
     /// Hold what follows a barrier until it is confirmed.
     pub enforce_order: bool,
-    /// Probes a second, for each switch, while a barrier waits or a fault is being located.
+    /// The most probes a second, for each switch, while a barrier waits or a fault is being located.
     #[serde(deserialize_with = "positive")]
     pub probe_rate: u32,
     /// Answer before the switch does, once probes have confirmed everything.
@@ -147,12 +147,23 @@ pub struct Barriers {
     /// An extra wait after confirmation, for switches with flow caches.
     #[serde(rename = "settle_ms", deserialize_with = "millis")]
     pub settle: Duration,
-    /// After confirmation, wait until the switch's flow cache is seen to have been revised.
+    /// After confirmation, wait on any switch until its flow cache is seen to have been revised.
+    #[serde(skip)]
     pub await_cache: bool,
+    /// What the file says of that. If it says nothing, only a switch that is known to have a cache is waited for.
+    #[serde(rename = "await_cache")]
+    pub await_cache_choice: Option<bool>,
     /// Acknowledge each FlowMod and GroupMod in an experimenter message.
     pub acknowledge_rules: bool,
     /// Install a drop rule first as one that a neighbour drops for it, so that a probe can confirm it.
     pub postpone_drops: bool,
+}
+
+impl Barriers {
+    /// Whether the flow cache is awaited on every switch, or on none. `None` leaves it to each switch's abilities.
+    pub(super) fn awaits_cache(&self) -> Option<bool> {
+        if self.await_cache { Some(true) } else { self.await_cache_choice }
+    }
 }
 
 impl Default for Barriers {
@@ -162,10 +173,11 @@ impl Default for Barriers {
             max_hold: Duration::from_secs(30),
             on_deadline: OnDeadline::default(),
             enforce_order: true,
-            probe_rate: 5000,
+            probe_rate: 100_000,
             answer_early: false,
             settle: Duration::ZERO,
             await_cache: false,
+            await_cache_choice: None,
             acknowledge_rules: false,
             postpone_drops: false,
         }

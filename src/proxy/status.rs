@@ -90,6 +90,26 @@ pub struct Coverage {
     pub is_capped: bool,
 }
 
+/// The weakest evidence among the changes that a barrier's reply answers for, weakest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Assurance {
+    /// Only the switch's own reply and listing.
+    Switch,
+    /// Those, and a later change of the sentinel at work.
+    Sentinel,
+    Counter,
+    Pipeline,
+    Wire,
+}
+
+impl Assurance {
+    pub const ALL: [Assurance; 5] = [Self::Switch, Self::Sentinel, Self::Counter, Self::Pipeline, Self::Wire];
+
+    pub fn name(self) -> &'static str {
+        ["switch", "sentinel", "counter", "pipeline", "wire"][self as usize]
+    }
+}
+
 /// Totals since the switch connected.
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
@@ -104,6 +124,8 @@ pub struct Counters {
     pub faults: [u64; 4],
     pub repairs: u64,
     pub barriers_unconfirmed: u64,
+    /// The other barriers that followed changes, in the order of [`Assurance::ALL`].
+    pub barriers: [u64; Assurance::ALL.len()],
     /// How long barriers with changes before them took, from request to reply.
     pub barrier_delay: Histogram,
 }

@@ -193,6 +193,8 @@ impl Switches {
                 demands: &io.demands,
                 connection: io.active(dpid).and_then(|id| Some((id, io.channel(id)?.session()).into())),
                 load: self.load,
+                is_still: io.is_still(),
+                restraint: io.updating.restraint(io.now()),
                 effort: Effort::new(spent),
             };
             let mut out =
@@ -350,6 +352,7 @@ impl Switches {
 
     /// A change has been passed on that no shadow follows.
     pub fn note_unseen_change(&mut self, dpid: Dpid, io: &mut Io) {
+        io.note_change();
         match self.verifier(dpid) {
             Some(_) => self.tell(dpid, io, |verifier, _, _| verifier.lose_track()),
             None => self.pasts.discard(dpid, io),
@@ -547,6 +550,7 @@ impl Switches {
 
     /// Takes a request that has been passed on. Only what concerns our own rules is seen to at once.
     pub fn submit(&mut self, dpid: Dpid, origin: Origin, request: Passing<'_>, io: &mut Io) {
+        io.note_change();
         let mut is_unclear = false;
         if let Some(request) = request.near_our_rules() {
             self.consult_topology(dpid, io, |topology, io| topology.after_flow_mod(dpid, request, io));

@@ -14,15 +14,19 @@ pub const CATCH_PRIORITY: u16 = u16::MAX;
 
 /// The colours that each block has room for.
 const COLOURS: u8 = 32;
-/// The last EtherType of the block is no colour's. It marks the sentinel's probes on a switch with a flow cache.
+/// The last EtherType of the block is no colour's. It marks the sentinel's probes where their source does not.
 const SENTINEL_TYPE: u8 = COLOURS - 1;
 /// How many of the set bits of the MAC block a discovery rule begins with, on a switch with a flow cache.
 const FEW_BITS: usize = 4;
 /// The nearest-bridge address. No bridge forwards a frame sent to it.
 const LINK_LOCAL: u64 = 0x0180_c200_000e;
+/// No bridge forwards this one either, and no protocol has it. So a rule can tell our LLDP by it from all other.
+const UNASSIGNED_LINK_LOCAL: u64 = 0x0180_c200_0009;
 pub const EXPERIMENTAL_ETHERTYPE: u16 = 0x88b5;
 /// The sentinel writes its serial number under this unicast prefix.
 const SERIAL_PREFIX: u64 = 0x0246 << 32;
+/// Where it cannot write, it matches its serial number under this one.
+const MATCHED_SERIAL_PREFIX: u64 = 0x0a46 << 32;
 /// The sentinel's probes vary their destination under this one.
 const UNCACHED_PREFIX: u64 = 0x0646_5052_0000;
 
@@ -50,25 +54,61 @@ pub enum Carrier {
     Dscp4,
     Dscp6,
     Pcp,
+    /// Used only where some switch cannot match a source address.
+    Destination,
+}
+
+/// A set of carriers, by their bits.
+pub type Carriers = u16;
+
+/// What a switch knows discovery frames and path checks by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Hail {
+    /// These bits of their source address, and their being LLDP.
+    Source(u128),
+    SourceAlone,
+    /// They are LLDP to an address that no other LLDP has.
+    Destination,
+    /// They have the sentinel's EtherType.
+    Type,
+}
+
+/// How a sentinel knows its probe, and shows its serial number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stamp {
+    /// These two write the number into the probe.
+    Source,
+    Type,
+    /// It takes only a probe that is sent to the number. A rule beneath it drops the others.
+    Destination,
 }
 
 impl Carrier {
     /// Best first.
-    pub const ALL: [Carrier; 7] =
-        [Self::Mac, Self::EtherType, Self::Ipv4, Self::Ipv6, Self::Dscp4, Self::Dscp6, Self::Pcp];
+    pub const ALL: [Carrier; 8] = [
+        Self::Mac,
+        Self::EtherType,
+        Self::Ipv4,
+        Self::Ipv6,
+        Self::Dscp4,
+        Self::Dscp6,
+        Self::Pcp,
+        Self::Destination,
+    ];
 
     /// Its bit in a set of carriers.
-    pub fn bit(self) -> u8 {
+    pub fn bit(self) -> Carriers {
         1 << self as u8
     }
 
-    pub fn among(set: u8) -> impl Iterator<Item = Carrier> {
+    pub fn among(set: Carriers) -> impl Iterator<Item = Carrier> {
         Self::ALL.into_iter().filter(move |carrier| set & carrier.bit() != 0)
     }
 
     pub fn field(self) -> Field {
         match self {
             Carrier::Mac => Field::EthSrc,
+            Carrier::Destination => Field::EthDst,
             Carrier::EtherType => Field::EthType,
             Carrier::Ipv4 => Field::Ipv4Src,
             Carrier::Ipv6 => Field::Ipv6Src,
@@ -103,7 +143,7 @@ fn frame(destination: u64, source: u128, kind: u16, marker: [u8; MARKER_LEN]) ->
 impl Tags {
     fn value(&self, carrier: Carrier, colour: u8) -> Option<u128> {
         let first = match carrier {
-            Carrier::Mac => self.mac.into(),
+            Carrier::Mac | Carrier::Destination => self.mac.into(),
             Carrier::EtherType if colour == SENTINEL_TYPE => return None,
             Carrier::EtherType => self.ethertype.into(),
             Carrier::Ipv4 => self.ipv4.to_bits().into(),
@@ -119,7 +159,7 @@ impl Tags {
     /// What a catch rule matches for a colour, if the carrier has a value for it.
     pub(super) fn tag(&self, carrier: Carrier, colour: u8) -> Option<Match> {
         let base = match carrier {
-            Carrier::Mac | Carrier::EtherType => Match::any(),
+            Carrier::Mac | Carrier::EtherType | Carrier::Destination => Match::any(),
             Carrier::Ipv4 | Carrier::Dscp4 => Match::any().with(Field::EthType, ethertype::IPV4),
             Carrier::Ipv6 | Carrier::Dscp6 => Match::any().with(Field::EthType, ethertype::IPV6),
             Carrier::Pcp => Match::any().with_masked(Field::VlanVid, VLAN_PRESENT, VLAN_PRESENT),
@@ -147,7 +187,7 @@ impl Tags {
     }
 
     /// The carriers that have a value for a colour.
-    pub(super) fn carriers(&self, colour: u8) -> u8 {
+    pub(super) fn carriers(&self, colour: u8) -> Carriers {
         Carrier::ALL
             .iter()
             .filter(|&&carrier| self.value(carrier, colour).is_some())
@@ -164,14 +204,14 @@ impl Tags {
     }
 
     /// The carriers whose reserved values a controller's rule singles out or writes. Real traffic has them.
-    pub(super) fn used_by(&self, rule: &Rule) -> u8 {
+    pub(super) fn used_by(&self, rule: &Rule) -> Carriers {
         let mut used = 0;
         for action in rule.instructions.actions() {
             if let Action::SetField(field, value) = *action {
                 let written = Carrier::ALL
                     .into_iter()
                     .filter(|&carrier| carrier.field() == field && self.reserves(carrier, value));
-                used |= written.map(Carrier::bit).sum::<u8>();
+                used |= written.map(Carrier::bit).sum::<Carriers>();
             }
         }
         // Every rule comes through here, so the fields in words that its match leaves free are not looked for.
@@ -201,7 +241,7 @@ impl Tags {
     }
 
     /// Whether a frame has a reserved value in one of `carriers`, or one of our own source addresses.
-    pub(super) fn marks(&self, carriers: u8, header: &Header) -> bool {
+    pub(super) fn marks(&self, carriers: Carriers, header: &Header) -> bool {
         (self.cable_source(0)..=self.source(Source::Sentinel)).contains(&header.get(Field::EthSrc))
             || Carrier::among(carriers).any(|carrier| self.reserves(carrier, header.get(carrier.field())))
     }
@@ -214,11 +254,15 @@ impl Tags {
         (self.mac | source as u64).into()
     }
 
-    /// What the discovery rule matches, given the bits of the source address that it looks at.
-    pub(super) fn discovery_match(&self, mask: u128) -> Match {
-        Match::any()
-            .with_masked(Field::EthSrc, self.source(Source::Discovery), mask)
-            .with(Field::EthType, ethertype::LLDP)
+    pub(super) fn discovery_match(&self, hail: Hail) -> Match {
+        let (lldp, source) =
+            (Match::any().with(Field::EthType, ethertype::LLDP), self.source(Source::Discovery));
+        match hail {
+            Hail::Source(mask) => lldp.with_masked(Field::EthSrc, source, mask),
+            Hail::SourceAlone => Match::any().with(Field::EthSrc, source),
+            Hail::Destination => lldp.with(Field::EthDst, UNASSIGNED_LINK_LOCAL),
+            Hail::Type => self.sentinel_match(Stamp::Type, 0),
+        }
     }
 
     /// A few bits of the source address that few frames but our discovery frames have. Each bit that a rule looks at
@@ -233,19 +277,33 @@ impl Tags {
         self.ethertype + u16::from(SENTINEL_TYPE)
     }
 
-    /// The sentinel knows its probe by its source address, or else `by_type`, which costs a flow cache nothing.
-    pub(super) fn sentinel_match(&self, by_type: bool) -> Match {
-        if by_type {
-            Match::any().with(Field::EthType, self.sentinel_type())
-        } else {
-            Match::any().with(Field::EthSrc, self.source(Source::Sentinel))
+    pub(super) fn sentinel_match(&self, stamp: Stamp, serial: u32) -> Match {
+        match stamp {
+            Stamp::Source => Match::any().with(Field::EthSrc, self.source(Source::Sentinel)),
+            Stamp::Type => Match::any().with(Field::EthType, self.sentinel_type()),
+            Stamp::Destination => Match::any().with(Field::EthDst, MATCHED_SERIAL_PREFIX | u64::from(serial)),
         }
     }
 
-    /// The rule that shows how far a switch's data plane has got, by stamping a serial number on its probe.
-    pub(super) fn sentinel_rule(&self, by_type: bool, serial: u32) -> Rule {
-        let stamp = Action::SetField(Field::EthDst, (SERIAL_PREFIX | u64::from(serial)).into());
-        own_rule(CATCH_PRIORITY, self.sentinel_match(by_type), [stamp, Action::output(PortNo::CONTROLLER)])
+    /// What holds the match of every sentinel that goes by destination.
+    pub(super) fn serial_destinations() -> Match {
+        Match::any().with_masked(Field::EthDst, MATCHED_SERIAL_PREFIX.into(), 0xffff << 32)
+    }
+
+    /// The rule that shows how far a switch's data plane has got, by returning its probe with a serial number.
+    pub(super) fn sentinel_rule(&self, stamp: Stamp, serial: u32) -> Rule {
+        let write = Action::SetField(Field::EthDst, (SERIAL_PREFIX | u64::from(serial)).into());
+        let actions = (stamp != Stamp::Destination).then_some(write).into_iter();
+        own_rule(
+            CATCH_PRIORITY,
+            self.sentinel_match(stamp, serial),
+            actions.chain([Action::output(PortNo::CONTROLLER)]),
+        )
+    }
+
+    /// Keeps the probes for a number that is not yet live from the controller's rules.
+    pub(super) fn sentinel_guard(&self) -> Rule {
+        own_rule(CATCH_PRIORITY - 1, self.sentinel_match(Stamp::Type, 0), [])
     }
 
     /// Whether a rule is one that we could have installed, whatever its cookie.
@@ -255,7 +313,9 @@ impl Tags {
         }
         let matches = rule.matches.clone().with_masked(Field::InPort, 0, 0);
         if rule.priority != CATCH_PRIORITY {
-            return matches == self.doom_rule().matches && rule.instructions.actions().next().is_none();
+            let drops = [self.doom_rule(), self.sentinel_guard()];
+            return drops.iter().any(|ours| ours.matches == matches)
+                && rule.instructions.actions().next().is_none();
         }
         let source_bits = matches.get(Field::EthSrc).map_or(0, |(_, mask)| mask);
         let tags = Carrier::ALL.into_iter().flat_map(|carrier| {
@@ -263,21 +323,23 @@ impl Tags {
             let bits = (0..COLOURS.ilog2()).flat_map(|bit| [(0, 1 << bit), (1 << bit, 0)]);
             exact.chain(bits.filter_map(move |(colour, own)| self.coarse_tag(carrier, colour, own)))
         });
-        let others = [
-            self.discovery_match(source_bits | self.few_source_bits()),
-            self.sentinel_match(false),
-            self.sentinel_match(true),
-        ];
+        let hails =
+            [Hail::Source(source_bits | self.few_source_bits()), Hail::SourceAlone, Hail::Destination];
+        let serial = matches.exact(Field::EthDst).unwrap_or_default() as u32;
+        let stamps = [Stamp::Source, Stamp::Type, Stamp::Destination];
+        let others = hails.map(|it| self.discovery_match(it)).into_iter();
+        let others = others.chain(stamps.map(|it| self.sentinel_match(it, serial)));
         // The notice of a rule's removal has no instructions.
         let acts_alike =
             rule.instructions.outputs_to(PortNo::CONTROLLER) || rule.instructions.actions().next().is_none();
-        acts_alike && others.into_iter().chain(tags).any(|ours| ours == matches)
+        acts_alike && others.chain(tags).any(|ours| ours == matches)
     }
 
-    /// The serial number on a sentinel probe that has come back.
-    pub(super) fn sentinel_serial(header: &Header) -> Option<u32> {
-        let stamp = header.get(Field::EthDst) as u64;
-        (stamp >> 32 << 32 == SERIAL_PREFIX).then_some(stamp as u32)
+    /// The serial number on a probe that has come back from a sentinel of this kind.
+    pub(super) fn sentinel_serial(stamp: Stamp, header: &Header) -> Option<u32> {
+        let prefix = if stamp == Stamp::Destination { MATCHED_SERIAL_PREFIX } else { SERIAL_PREFIX };
+        let destination = header.get(Field::EthDst) as u64;
+        (destination >> 32 << 32 == prefix).then_some(destination as u32)
     }
 
     /// Drops what a neighbour's postponed drop rule sends here. Probes are caught just above it.
@@ -285,9 +347,14 @@ impl Tags {
         own_rule(CATCH_PRIORITY - 1, Match::any().with(Field::EthSrc, self.source(Source::Doomed)), [])
     }
 
-    /// An LLDP frame with a lifetime of zero, so that no agent remembers it.
-    pub(super) fn lldp(&self, source: Source, marker: [u8; MARKER_LEN]) -> Vec<u8> {
-        frame(LINK_LOCAL, self.source(source), ethertype::LLDP, marker)
+    /// A discovery frame or a path check. As LLDP it has a lifetime of zero, so that no agent remembers it.
+    pub(super) fn hail(&self, hail: Hail, marker: [u8; MARKER_LEN]) -> Vec<u8> {
+        let (destination, kind) = match hail {
+            Hail::Source(_) | Hail::SourceAlone => (LINK_LOCAL, ethertype::LLDP),
+            Hail::Destination => (UNASSIGNED_LINK_LOCAL, ethertype::LLDP),
+            Hail::Type => (LINK_LOCAL, self.sentinel_type()),
+        };
+        frame(destination, self.source(Source::Discovery), kind, marker)
     }
 
     /// The source address of the cable checks of switches with this colour. No other frame has it, so a bridge never
@@ -306,11 +373,15 @@ impl Tags {
     /// cannot answer it from its flow cache.
     pub(super) fn sentinel_probe(
         &self,
-        kind: u16,
+        (stamp, kind): (Stamp, u16),
+        serial: u32,
         variant: Option<u16>,
         marker: [u8; MARKER_LEN],
     ) -> Vec<u8> {
-        let destination = variant.map_or(LINK_LOCAL, |variant| UNCACHED_PREFIX | u64::from(variant));
+        let destination = match stamp {
+            Stamp::Destination => MATCHED_SERIAL_PREFIX | u64::from(serial),
+            _ => variant.map_or(LINK_LOCAL, |variant| UNCACHED_PREFIX | u64::from(variant)),
+        };
         frame(destination, self.source(Source::Sentinel), kind, marker)
     }
 
@@ -337,13 +408,16 @@ mod tests {
     #[test]
     fn each_rule_of_ours_is_known_by_its_shape_and_a_controllers_is_not() {
         let tags = Tags { dscp: vec![9, 11], ..Tags::default() };
-        let discovery = [tags.few_source_bits(), u128::MAX].map(|mask| tags.discovery_match(mask));
+        let sources = [tags.few_source_bits(), u128::MAX].map(Hail::Source);
+        let hails = sources.into_iter().chain([Hail::SourceAlone, Hail::Destination, Hail::Type]);
+        let discovery = hails.map(|hail| tags.discovery_match(hail));
         let catches = Carrier::ALL
             .into_iter()
             .flat_map(|carrier| [tags.tag(carrier, 1), tags.coarse_tag(carrier, 7, 3)])
             .flatten()
             .chain(discovery);
-        let others = [tags.sentinel_rule(false, 3), tags.sentinel_rule(true, 3), tags.doom_rule()];
+        let sentinels = [Stamp::Source, Stamp::Type, Stamp::Destination].map(|it| tags.sentinel_rule(it, 3));
+        let others = sentinels.into_iter().chain([tags.doom_rule(), tags.sentinel_guard()]);
         for rule in catches.map(catch_rule).chain(others) {
             let gated = Rule { matches: rule.matches.clone().with(Field::InPort, 2u8), ..rule.clone() };
             assert!(tags.has_our_shape(&rule) && tags.has_our_shape(&gated), "{rule:?}");

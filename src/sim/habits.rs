@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::Profile;
+use crate::model::Field;
 
 /// What a switch does with a FlowMod that names a packet buffer. It has none, so every buffer is stale.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +25,8 @@ pub struct Habits {
     pub counter_period: Option<Duration>,
     /// The most rules in table 0.
     pub first_table_capacity: usize,
+    /// The only fields that table 0 can match, and the only ones that it can set.
+    pub first_table_fields: Option<(Vec<Field>, Vec<Field>)>,
     /// Whether a full table makes room by evicting the rule whose timeout ends soonest. A rule with no timeout is
     /// never evicted.
     pub evicts: bool,
@@ -38,6 +41,8 @@ pub struct Habits {
     pub nicira: bool,
     /// Whether frames from ports go through a cache, which can keep a [stale drop](super::Switch::cache_drop).
     pub flow_cache: bool,
+    /// How long it takes to revise that cache after a change, if flows are kept in it and lag meanwhile.
+    pub revision_time: Option<Duration>,
     /// Whether flow and aggregate statistics include table-miss rules.
     pub lists_table_miss: bool,
     /// Whether it divides a long listing of rules. If not, it writes one message, whose length wraps at 64 KB.
@@ -55,6 +60,8 @@ impl Default for Habits {
         Habits {
             counter_period: None,
             first_table_capacity: usize::MAX,
+            first_table_fields: None,
+            revision_time: None,
             evicts: false,
             keeps_cookies: true,
             open_vswitch: false,

@@ -284,7 +284,7 @@ fn a_switch_that_refuses_catch_rules_gets_a_warning_and_weaker_evidence() {
     bed.install(1, [&rule("priority=1,ip,actions=output:1")]);
     bed.install(0, &routes(0..5, 2));
     bed.run(secs(8));
-    assert_eq!(bed.warnings().len(), 1, "{}", bed.log());
+    assert_eq!(bed.warnings(), ["catch_refused", "barriers_unproved"]);
     assert_eq!(bed.status(0).evidence, [0, 0, 5, 0, 0]);
     assert_eq!(bed.controller(1).inbox, []);
     bed.assert_quiet();

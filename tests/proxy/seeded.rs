@@ -5,12 +5,15 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use fastrand::Rng;
 use flowproof::formats::ofctl::rule_text;
-use flowproof::model::{Command, Field, FlowMod, Header, PortNo, Rule, Ruleset, ethertype};
+use flowproof::model::{Command, Field, FlowMod, Header, PortNo, Rule, Ruleset, TableId, ethertype};
 use flowproof::pipeline::run;
 use flowproof::proxy::{FaultKind, Rounds, Settings};
-use flowproof::sim::{Fault, Network, Profile, Visibility};
+use flowproof::sim::{Fault, Make, Network, Profile, Visibility};
 use flowproof::wire::Message;
 
+use crate::checks::{HOST, traffic};
+use crate::first_table::{TABLES, fixed};
+use crate::ordering::{revising, stale_flows};
 use crate::testbed::{Testbed, ms, rule, secs};
 use crate::variety::Variety;
 
@@ -27,10 +30,11 @@ pub fn for_seeds(quick: u64, test: fn(u64, &mut Rng)) {
 
 /// A ring of two to four whose switch 0 has this profile, with random delays and this loss on its links. It is not
 /// yet connected.
-fn ring(seed: u64, rng: &mut Rng, first: Profile, loss: f64, settings: Settings) -> Testbed {
+fn ring(seed: u64, rng: &mut Rng, first: impl Into<Make>, loss: f64, settings: Settings) -> Testbed {
     let others = [Profile::honest(), Profile::early(), Profile::reordering()];
-    let others: Vec<_> = (0..rng.usize(1..4)).map(|_| others[rng.usize(..3)].clone()).collect();
-    let mut bed = Testbed::new(seed, Network::ring(seed, [first].into_iter().chain(others)), Some(settings));
+    let others: Vec<_> = (0..rng.usize(1..4)).map(|_| Make::from(others[rng.usize(..3)].clone())).collect();
+    let mut bed =
+        Testbed::new(seed, Network::ring_of(seed, [first.into()].into_iter().chain(others)), Some(settings));
     bed.latency = ms(0)..=ms(rng.u64(1..8));
     bed.planning = ms(0)..=ms(rng.u64(..5));
     for link in bed.network.links_mut() {
@@ -74,15 +78,29 @@ fn difference(one: &Ruleset, other: &Ruleset) -> Option<Header> {
     (0..16).map(packet).find(|packet| run(one, packet) != run(other, packet))
 }
 
-/// Sends batches with barriers, some without waiting. At each reply, every packet must go as the batch says.
-fn update(seed: u64, rng: &mut Rng, profile: Profile, actions: &[&str]) {
-    let loss = [0.0, 0.02, 0.1][rng.usize(..3)];
-    let mut bed = settled(ring(seed, rng, profile, loss, Settings::default()));
+/// Sends batches with barriers, some without waiting. At each reply, every packet must go as the batch says. On Open
+/// vSwitch it may go as a later batch does, and at the last reply no cached flow may be stale.
+fn update(seed: u64, rng: &mut Rng, make: Make, actions: &[&str]) {
+    let (loss, has_cache) = ([0.0, 0.02, 0.1][rng.usize(..3)], make.habits.revision_time.is_some());
+    let table = TableId(make.habits.first_table_fields.is_some().into());
+    let mut bed = settled(ring(seed, rng, make, loss, Settings::default()));
+    let mut history = VecDeque::new();
+    if has_cache {
+        let flow = |n| rule(&format!("ip,nw_src=10.1.0.{},nw_dst=10.0.0.{},actions=drop", n / 8, n % 8));
+        bed.network.stream((0, HOST), (0..16).map(|n| traffic(&flow(n))).collect(), ms(5));
+        bed.run(secs(3));
+    }
     let (mut told, mut awaited) = (Ruleset::default(), VecDeque::new());
+    if table != TableId(0) {
+        told.insert(rule("actions=goto_table:1"));
+        bed.install(0, [&rule("actions=goto_table:1")]);
+    }
     for batch in (0..8).rev() {
         for _ in 0..rng.usize(1..8) {
-            let request = random_change(rng, actions);
+            let mut request = random_change(rng, actions);
+            request.rule.table = table;
             told.flow_mod(&request).unwrap();
+            history.extend(has_cache.then(|| (awaited.len(), told.clone())));
             bed.controller(0).send(&Message::FlowMod(request));
             if awaited.is_empty() && rng.u8(..4) == 0 {
                 bed.run(ms(rng.u64(..100)));
@@ -92,9 +110,12 @@ fn update(seed: u64, rng: &mut Rng, profile: Profile, actions: &[&str]) {
         if batch > 0 && rng.u8(..3) == 0 {
             continue;
         }
-        while let Some((xid, expected)) = awaited.pop_front() {
+        for (answered, (xid, expected)) in std::mem::take(&mut awaited).into_iter().enumerate() {
             assert_eq!(bed.answer(0, xid), Message::BarrierReply, "seed {seed}");
-            let wrong = difference(&expected, bed.network.switch(0).forwarding());
+            let forwarding = bed.network.switch(0).forwarding();
+            let is_ahead =
+                history.iter().any(|(batch, it)| *batch > answered && difference(it, forwarding).is_none());
+            let wrong = difference(&expected, forwarding).filter(|_| !is_ahead);
             assert_eq!(
                 wrong,
                 None,
@@ -103,6 +124,8 @@ fn update(seed: u64, rng: &mut Rng, profile: Profile, actions: &[&str]) {
                 bed.log()
             );
         }
+        history.clear();
+        assert_eq!(stale_flows(&bed), 0, "seed {seed}: at {:.4?}\n{}", bed.now(), bed.log());
         let relapsed = bed.run_until(ms(rng.u64(..2) * 300), |bed| {
             difference(&told, bed.network.switch(0).forwarding()).is_some()
         });
@@ -120,7 +143,7 @@ fn no_reply_is_early_on_a_switch_that_reorders() {
         update(
             seed,
             rng,
-            profile,
+            profile.into(),
             &["output:2", "output:3", "mod_nw_tos:8,output:2", "output:2,output:3", "drop"],
         );
     });
@@ -133,7 +156,24 @@ fn no_reply_is_early_on_a_switch_that_keeps_order_even_for_rules_to_hosts() {
             counts: rng.bool(),
             ..if rng.u8(..4) == 0 { Profile::batching() } else { Profile::early() }
         };
-        update(seed, rng, profile, &["output:1", "output:2", "output:3", "mod_nw_tos:8,output:1", "drop"]);
+        update(
+            seed,
+            rng,
+            profile.into(),
+            &["output:1", "output:2", "output:3", "mod_nw_tos:8,output:1", "drop"],
+        );
+    });
+}
+
+#[test]
+fn no_reply_is_early_on_a_switch_with_a_flow_cache_or_a_fixed_first_table() {
+    for_seeds(40, |seed, rng| {
+        let make = match rng.u8(..4) {
+            0 => fixed(Profile::early(), TABLES[rng.usize(..TABLES.len())]),
+            1 => Make { profile: Profile::early(), ..revising(ms(rng.u64(..5))) },
+            _ => revising(ms([0, 3, 20, 60][rng.usize(..4)])),
+        };
+        update(seed, rng, make, &["output:1", "output:2", "output:3", "mod_nw_tos:8,output:2", "drop"]);
     });
 }
 

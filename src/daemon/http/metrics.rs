@@ -5,7 +5,7 @@ use std::fmt::Display;
 
 use super::api::Snapshot;
 use crate::daemon::route_state::RouteState;
-use crate::proxy::{Evidence, FaultKind, Histogram, LinkStatus, Status, SwitchStatus};
+use crate::proxy::{Assurance, Evidence, FaultKind, Histogram, LinkStatus, Status, SwitchStatus};
 
 /// A metric's name, without the prefix, its help, and how to read it off a `T`.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> Option<f64>);
@@ -158,6 +158,15 @@ pub(super) fn render(snapshot: &Snapshot) -> String {
     text.family("switch_disconnected", "1 if the switch has gone, and is not yet forgotten.", disconnected);
     text.table(&OF_SWITCH, connected.clone(), dpid);
 
+    let barriers = connected.clone().flat_map(|switch| {
+        let count = |level: Assurance| switch.counters.barriers[level as usize];
+        Assurance::ALL.map(|level| (format!("{},evidence=\"{}\"", dpid(switch), level.name()), count(level)))
+    });
+    text.family(
+        "barriers_total",
+        "Barriers that followed changes and were answered, by their weakest evidence.",
+        barriers,
+    );
     let name = "barrier_delay_seconds";
     text.declare(name, "histogram", "Time from a barrier that follows changes to its reply.");
     connected.for_each(|switch| text.histogram(name, &dpid(switch), &switch.counters.barrier_delay));

@@ -6,7 +6,30 @@ use crate::model::Xid;
 use crate::proxy::ids::Seq;
 use crate::proxy::settings::{self, Settings};
 use crate::proxy::time::Time;
-use crate::wire::{Frame, set_xid};
+use crate::wire::{Frame, Kind, set_xid};
+
+/// Each barrier of a burst that is confirmed at the first try lets this many more be unconfirmed at once.
+const LEAD_GROWTH: usize = 3;
+/// The most bytes of errors that wait for the replies to earlier barriers.
+const ERRORS_BEHIND: usize = 1 << 20;
+
+/// How far the tables have got, on a switch that is known to change them at once and in order.
+#[derive(Clone, Copy, Debug)]
+pub struct Outlook {
+    /// Every change up to this one is confirmed, though the flow cache may be behind.
+    pub confirmed: Seq,
+    /// The last that was not there when it was first looked for.
+    pub late: Seq,
+}
+
+/// What lets changes go to such a switch while barriers before them are unanswered. It is earned afresh in each burst.
+#[derive(Clone, Copy, Default)]
+struct Lead {
+    /// How many of the barriers that wait are confirmed in the tables.
+    confirmed: usize,
+    /// How many in a row were confirmed at the first try.
+    prompt: usize,
+}
 
 /// How far verification has got with the changes before a barrier.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,6 +72,8 @@ pub struct Barrier {
     confirmed_at: Option<Time>,
     /// Whether it has been logged as unconfirmed, and is held all the same.
     is_overdue: bool,
+    /// The errors about later requests, which follow its reply.
+    behind: Vec<u8>,
 }
 
 impl Barrier {
@@ -72,6 +97,10 @@ impl Barrier {
 
     pub fn reply(&self) -> Option<&[u8]> {
         self.reply.as_deref()
+    }
+
+    pub fn errors_behind(&self) -> &[u8] {
+        &self.behind
     }
 
     pub fn mark_overdue(&mut self) {
@@ -116,6 +145,8 @@ pub struct Barriers {
     covered: Seq,
     /// Whether the switch left a barrier unanswered. Nothing waits behind barriers until it answers one.
     is_mute: bool,
+    lead: Option<Lead>,
+    bytes_behind: usize,
 }
 
 impl Barriers {
@@ -123,10 +154,42 @@ impl Barriers {
         self.waiting.is_empty()
     }
 
-    /// Whether the controller's further messages have to wait.
-    pub(super) fn block(&self, settings: &Settings) -> bool {
+    /// Whether the controller's next message has to wait.
+    pub(super) fn block(&self, kind: Kind, settings: &Settings) -> bool {
+        if self.waiting.is_empty() {
+            return false;
+        }
         let is_ordered = settings.barriers.enforce_order && !self.is_mute;
-        self.waiting.len() >= if is_ordered { 1 } else { settings.limits.pending_barriers as usize }
+        // Anything else has an answer or an effect that would show it to have gone first.
+        let may_lead =
+            matches!(kind, Kind::FLOW_MOD | Kind::GROUP_MOD | Kind::METER_MOD | Kind::BARRIER_REQUEST);
+        let is_clear =
+            |lead: Lead| may_lead && self.waiting.len() - lead.confirmed <= LEAD_GROWTH * lead.prompt;
+        self.waiting.len() >= settings.limits.pending_barriers as usize
+            || is_ordered && !self.lead.is_some_and(is_clear)
+    }
+
+    /// Takes the switch's outlook. Without one, nothing passes a barrier until it is answered.
+    pub fn follow(&mut self, outlook: Option<Outlook>) {
+        self.lead = outlook.map(|Outlook { confirmed, late }| {
+            let mut lead = self.lead.unwrap_or_default();
+            for barrier in self.waiting.range(lead.confirmed..).take_while(|it| it.covers.1 <= confirmed) {
+                lead.confirmed += 1;
+                lead.prompt = if late > barrier.covers.0 { 0 } else { lead.prompt + 1 };
+            }
+            lead
+        });
+    }
+
+    /// Keeps an error about a change until the barriers before that change are answered. Returns whether it does.
+    pub fn keep_error(&mut self, change: Seq, error: &[u8]) -> bool {
+        let earlier = self.waiting.partition_point(|barrier| barrier.covers.1 < change);
+        let is_kept = earlier > 0 && self.bytes_behind < ERRORS_BEHIND;
+        if is_kept {
+            self.waiting[earlier - 1].behind.extend_from_slice(error);
+            self.bytes_behind += error.len();
+        }
+        is_kept
     }
 
     pub fn set_mute(&mut self, is_mute: bool) {
@@ -155,6 +218,7 @@ impl Barriers {
             awaits_switch,
             confirmed_at: None,
             is_overdue: false,
+            behind: Vec::new(),
         });
         true
     }
@@ -174,8 +238,16 @@ impl Barriers {
     }
 
     /// Forgets a barrier that the switch has answered with an error.
-    pub fn cancel(&mut self, xid: Xid) {
-        self.waiting.retain(|barrier| barrier.xid != xid);
+    pub fn cancel(&mut self, xid: Xid) -> Option<Barrier> {
+        self.remove(self.waiting.iter().position(|barrier| barrier.xid == xid)?)
+    }
+
+    fn remove(&mut self, at: usize) -> Option<Barrier> {
+        let barrier = self.waiting.remove(at)?;
+        self.bytes_behind -= barrier.behind.len();
+        self.lead.take_if(|_| self.waiting.is_empty());
+        self.lead.iter_mut().for_each(|lead| lead.confirmed -= usize::from(at < lead.confirmed));
+        Some(barrier)
     }
 
     pub fn oldest(&mut self) -> Option<&mut Barrier> {
@@ -183,7 +255,7 @@ impl Barriers {
     }
 
     pub fn pop(&mut self) -> Option<Barrier> {
-        self.waiting.pop_front()
+        self.remove(0)
     }
 }
 
@@ -237,8 +309,8 @@ mod tests {
     #[test]
     fn nothing_waits_behind_a_barrier_on_a_switch_that_answers_none() {
         let (mut barriers, settings) = (holding_one(false).0, Settings::default());
-        assert!(barriers.block(&settings));
+        assert!(barriers.block(Kind::FLOW_MOD, &settings));
         barriers.set_mute(true);
-        assert!(!barriers.block(&settings));
+        assert!(!barriers.block(Kind::FLOW_MOD, &settings));
     }
 }

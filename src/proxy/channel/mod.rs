@@ -24,7 +24,7 @@ mod silence;
 mod skim;
 mod xid;
 
-pub use barriers::{Barrier, Fate, Standing};
+pub use barriers::{Barrier, Fate, Outlook, Standing};
 pub use overflow::Overflow;
 pub use phase::{Phase, Side};
 pub use session::Session;
@@ -35,7 +35,7 @@ use super::ids::Seq;
 use super::settings::{Limits, Settings};
 use super::time::{Time, earliest};
 use crate::model::{Dpid, Xid};
-use crate::wire::{Frame, Message, set_xid};
+use crate::wire::{Frame, Kind, Message, set_xid};
 use barriers::Barriers;
 use bundles::Bundles;
 use fences::Fences;
@@ -286,14 +286,14 @@ impl Channel {
         Some(through)
     }
 
-    /// Whether a barrier keeps the controller's further messages back.
-    pub fn is_blocked(&self, settings: &Settings) -> bool {
-        self.barriers.block(settings)
+    /// Whether a barrier keeps such a message of the controller's back.
+    pub fn is_blocked(&self, kind: Kind, settings: &Settings) -> bool {
+        self.barriers.block(kind, settings)
     }
 
     /// Whether the controller's next message has to wait, behind a barrier or behind others that are waiting.
-    pub fn must_wait(&self, settings: &Settings) -> bool {
-        !self.held.is_empty() || self.is_blocked(settings)
+    pub fn must_wait(&self, kind: Kind, settings: &Settings) -> bool {
+        !self.held.is_empty() || self.is_blocked(kind, settings)
     }
 
     /// Whether any barrier or message is waiting for verification.
@@ -331,12 +331,12 @@ mod tests {
     fn a_barrier_is_held_only_behind_a_change_and_then_holds_what_follows() {
         let (mut channel, settings) = (Channel::new(0, Time::ZERO), Settings::default());
         assert_eq!(barrier(&mut channel), None);
-        assert!(!channel.must_wait(&settings));
+        assert!(!channel.must_wait(Kind::FLOW_MOD, &settings));
 
         let seq = Serials::default().seq();
         channel.note_change(seq, Time::ZERO);
         assert_eq!(barrier(&mut channel), Some(seq));
-        assert!(channel.must_wait(&settings));
+        assert!(channel.must_wait(Kind::FLOW_MOD, &settings));
         assert_eq!(Frame::all(channel.output(Side::Switch)).count(), 2);
     }
 

@@ -20,6 +20,7 @@ pub fn pass(id: ChannelId, frame: Frame<'_>, settings: &Settings, switches: &mut
     let Some(channel) = io.channel_mut(id) else { return };
     let Some(through) = channel.forward_barrier(frame, !settings.observe_only, now) else { return };
     if let Some(dpid) = channel.dpid() {
+        io.updating.note_barrier(now);
         switches.tell(dpid, io, |verifier, _, _| verifier.hurry(through));
     }
     io.wake_now(Timer::Channel(id));
@@ -57,6 +58,10 @@ fn oldest(id: ChannelId, io: &mut Io) -> Option<&mut Barrier> {
 pub fn tend(id: ChannelId, settings: &Settings, switches: &mut Switches, io: &mut Io) {
     let now = io.now();
     let Some(dpid) = io.channel(id).and_then(|channel| channel.dpid()) else { return };
+    if oldest(id, io).is_some() {
+        let outlook = switches.consult(dpid, io, |verifier, env, _| verifier.outlook(env)).flatten();
+        io.channel_quietly(id).into_iter().for_each(|channel| channel.barriers().follow(outlook));
+    }
     while let Some((after, through)) = oldest(id, io).map(|barrier| barrier.covers()) {
         let standing =
             switches.consult(dpid, io, |verifier, env, out| verifier.standing(after, through, env, out));
@@ -64,6 +69,7 @@ pub fn tend(id: ChannelId, settings: &Settings, switches: &mut Switches, io: &mu
         let reason = match barrier.fate(standing.unwrap_or(Standing::Unverified), &settings.barriers, now) {
             Fate::Wait(until) => return io.wake_later(Timer::Channel(id), until),
             Fate::Answer => {
+                switches.consult(dpid, io, |verifier, _, out| verifier.count_barrier(after, through, out));
                 answer(id, dpid, None, switches, io);
                 continue;
             }
@@ -110,7 +116,8 @@ fn give_up(
         // We make up no reply for a switch that may still have errors to send. Its own passes when it comes.
         _ => {
             channel.barriers().set_mute(true);
-            channel.barriers().pop();
+            let barrier = channel.barriers().pop();
+            channel.output(Side::Controller).extend(barrier.iter().flat_map(Barrier::errors_behind));
             channel.await_last_request();
         }
     }
@@ -126,6 +133,7 @@ fn answer(id: ChannelId, dpid: Dpid, instead: Option<Message>, switches: &mut Sw
         (None, Some(reply)) => output.extend_from_slice(reply),
         (message, _) => message.unwrap_or(Message::BarrierReply).encode(barrier.original(), output),
     }
+    output.extend_from_slice(barrier.errors_behind());
     switches.consult(dpid, io, |verifier, env, _| verifier.count_barrier_delay(env.now - barrier.since()));
 }
 
@@ -138,6 +146,7 @@ pub fn abandon(id: ChannelId, io: &mut Io) {
     {
         if is_stopping {
             channel.output(Side::Controller).extend_from_slice(barrier.reply().unwrap_or_default());
+            channel.output(Side::Controller).extend_from_slice(barrier.errors_behind());
             io.log(Event::BarrierUnconfirmed {
                 dpid,
                 xid: barrier.original(),

@@ -12,7 +12,7 @@ use crate::proxy::marker::Markers;
 use crate::proxy::settings::Settings;
 use crate::proxy::switches::Switches;
 use crate::proxy::tags::COOKIE;
-use crate::proxy::topology::Arrival;
+use crate::proxy::topology::{Arrival, charge_if_discovery};
 use crate::wire::{Frame, Kind, Message, PacketIn, PacketInReason, VERSION, set_xid};
 
 /// The most PacketIns that are searched for a marker at once. Those after a find are looked at again.
@@ -127,6 +127,9 @@ pub fn is_theirs(id: ChannelId, packet: &PacketIn, switches: &mut Switches, io: 
         }
         return is_wanted && !is_ours;
     };
+    if let Some(dpid) = switches.attached_dpid(id, io).filter(|&dpid| io.active(dpid) == Some(id)) {
+        charge_if_discovery(dpid, marker, packet.total_len.into(), io);
+    }
     let Some(at) = at else { return false };
     // Only our own rule stamps the sentinel's probe, so that shows whether the switch names cookies.
     if switches.topology().is_stamped(&header) && packet.cookie != NO_COOKIE {
@@ -176,8 +179,11 @@ pub fn pass_in_place(
     io: &mut Io,
 ) -> Range<usize> {
     let Some((channel, markers)) = io.channel_and_markers(id) else { return start..start };
-    let waits =
-        if from == Side::Controller { channel.must_wait(settings) } else { channel.overflow().is_some() };
+    let waits = if from == Side::Controller {
+        channel.must_wait(Kind::PACKET_OUT, settings)
+    } else {
+        channel.overflow().is_some()
+    };
     let is_clear = !waits && channel.phase().is_relaying() && channel.output(from.other()).is_empty();
     let partial = channel.partial(from);
     let Some(first) = start.checked_sub(partial.len()).filter(|_| is_clear) else { return start..start };

@@ -17,7 +17,7 @@ pub const IDENTIFY: Time = ms(1000);
 /// Passes a message on, or holds it.
 pub fn take(id: ChannelId, frame: Frame<'_>, settings: &Settings, switches: &mut Switches, io: &mut Io) {
     let is_echo = matches!(frame.kind(), Kind::ECHO_REQUEST | Kind::ECHO_REPLY);
-    let waits = !is_echo && io.channel(id).is_some_and(|channel| channel.must_wait(settings));
+    let waits = !is_echo && io.channel(id).is_some_and(|channel| channel.must_wait(frame.kind(), settings));
     if (waits || !pass(id, frame, true, settings, switches, io))
         && let Some(channel) = io.channel_mut(id)
     {
@@ -43,7 +43,8 @@ pub fn release_held(
             io.wake_later(Timer::Channel(id), io.now());
             break;
         }
-        let is_blocked = may_wait && io.channel(id).is_some_and(|channel| channel.is_blocked(settings));
+        let is_blocked =
+            may_wait && io.channel(id).is_some_and(|channel| channel.is_blocked(frame.kind(), settings));
         if is_blocked || !pass(id, frame, may_wait, settings, switches, io) {
             break;
         }

@@ -2,7 +2,7 @@
 
 use super::{barrier, hide, packets, silence, statistics};
 use crate::model::{Dpid, Xid};
-use crate::proxy::channel::{Overflow, Own, Phase, Purpose, Sent, Side};
+use crate::proxy::channel::{Barrier, Overflow, Own, Phase, Purpose, Sent, Side};
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::{Io, Timer};
 use crate::proxy::survey;
@@ -128,7 +128,7 @@ fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switch
         tell_bundle_refusal(id, dpid, frame.xid(), sent.purpose == Purpose::Commit, error, switches, io);
     }
     let Some(channel) = io.channel_mut(id) else { return };
-    channel.barriers().cancel(frame.xid());
+    let refused = channel.barriers().cancel(frame.xid());
     channel.xids().take_sum(frame.xid());
     match (sent.purpose, dpid.zip(error)) {
         (Purpose::Change(seq), Some((dpid, error))) => {
@@ -150,9 +150,11 @@ fn pass_error(id: ChannelId, frame: Frame<'_>, sent: Sent, switches: &mut Switch
         }
         _ => {}
     }
-    io.channel_mut(id)
-        .into_iter()
-        .for_each(|channel| channel.output(Side::Controller).extend_from_slice(&restored));
+    let Some(channel) = io.channel_mut(id) else { return };
+    if !matches!(sent.purpose, Purpose::Change(seq) if channel.barriers().keep_error(seq, &restored)) {
+        let behind = refused.as_ref().map_or(&[][..], Barrier::errors_behind);
+        channel.output(Side::Controller).extend_from_slice(&[&restored, behind].concat());
+    }
     io.wake_now(Timer::Channel(id));
 }
 

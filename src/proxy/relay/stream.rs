@@ -103,7 +103,9 @@ fn take_messages(
             (Side::Switch, Kind::PACKET_IN, VERSION) => {
                 taken = packets::packet_ins(id, frame, rest, switches, io)
             }
-            (Side::Controller, Kind::PACKET_OUT, VERSION) if !channel.must_wait(settings) => {
+            (Side::Controller, Kind::PACKET_OUT, VERSION)
+                if !channel.must_wait(Kind::PACKET_OUT, settings) =>
+            {
                 taken = packets::packet_outs(channel, rest);
             }
             (Side::Switch, ..) => responses::take(id, frame, switches, io),

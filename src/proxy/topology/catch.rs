@@ -8,6 +8,7 @@ use crate::proxy::abilities::Abilities;
 use crate::proxy::channel::Own;
 use crate::proxy::ids::ChannelId;
 use crate::proxy::io::Io;
+use crate::proxy::settings::Tags;
 use crate::proxy::tags::COOKIE;
 use crate::proxy::time::Time;
 use crate::wire::{ErrorMsg, Frame, Message};
@@ -38,7 +39,7 @@ pub struct Catch {
     /// What the switch has been sent and has not refused.
     installed: Vec<Rule>,
     /// The additions that may yet be refused, and the barrier after them.
-    unanswered: Vec<(Xid, Match)>,
+    unanswered: Vec<(Xid, Rule)>,
     fence: Option<Xid>,
     /// Whether the last change may not have reached the data plane yet.
     warming: bool,
@@ -83,24 +84,26 @@ impl Catch {
         let now = io.now();
         self.refused.retain(|&(_, until)| now < until);
         wanted.retain(|rule| self.refused.iter().all(|(refused, _)| *refused != rule.matches));
-        let mut old: FxHashMap<&Match, &Rule> =
-            self.installed.iter().map(|rule| (&rule.matches, rule)).collect();
-        let mut sent = false;
+        let mut old: FxHashMap<_, &Rule> =
+            self.installed.iter().map(|rule| ((rule.priority, &rule.matches), rule)).collect();
+        // A new serial number in the sentinel changes nothing that probes rely on.
+        let is_serial = |rule: &Rule| Tags::serial_destinations().covers(&rule.matches);
+        let (mut sent, had_serial) = (false, self.installed.iter().any(is_serial));
         // A rule goes in before the one that it replaces comes out, so that no frame of ours is without one.
         for rule in &wanted {
-            let before = old.remove(&rule.matches);
+            let before = old.remove(&(rule.priority, &rule.matches));
             if before != Some(rule) {
                 let xid =
                     io.send(dpid, Own::Catch, &Message::FlowMod(FlowMod::new(Command::Add, rule.clone())));
-                self.unanswered.retain(|(_, matches)| *matches != rule.matches);
-                self.unanswered.extend(xid.map(|xid| (xid, rule.matches.clone())));
+                self.unanswered.retain(|(_, earlier)| !earlier.same_entry(rule));
+                self.unanswered.extend(xid.map(|xid| (xid, rule.clone())));
             }
-            // A new serial number in the sentinel changes nothing that probes rely on.
-            sent |= before.is_none();
+            sent |= before.is_none() && !(had_serial && is_serial(rule));
         }
-        for rule in self.installed.iter().filter(|rule| old.contains_key(&rule.matches)) {
-            self.unanswered.retain(|(_, matches)| *matches != rule.matches);
-            sent |= delete(dpid, rule, io);
+        for rule in self.installed.iter().filter(|rule| old.contains_key(&(rule.priority, &rule.matches))) {
+            self.unanswered.retain(|(_, earlier)| !earlier.same_entry(rule));
+            sent |= delete(dpid, rule, io) && !is_serial(rule);
+            self.changed = now;
         }
         (self.installed, self.has_gaps) = (wanted, false);
         if sent {
@@ -133,25 +136,30 @@ impl Catch {
         self.forget(|old| rules.iter().any(|rule| rule.same_entry(old)))
     }
 
-    /// Takes the switch's answer to one of these messages.
-    pub fn answer(&mut self, dpid: Dpid, frame: Frame<'_>, io: &mut Io) {
+    /// Takes the switch's answer to one of these messages, and returns the rule that it refuses, if it does.
+    pub fn answer(&mut self, frame: Frame<'_>) -> Option<(Rule, ErrorMsg)> {
         if self.fence == Some(frame.xid()) {
             self.fence = None;
         }
-        let Ok(Message::Error(error)) = Message::decode(frame) else { return };
-        let Some(at) = self.unanswered.iter().position(|&(xid, _)| xid == frame.xid()) else { return };
-        let (_, matches) = self.unanswered.swap_remove(at);
-        self.forget(|rule| rule.matches == matches);
+        let Ok(Message::Error(error)) = Message::decode(frame) else { return None };
+        let at = self.unanswered.iter().position(|&(xid, _)| xid == frame.xid())?;
+        let (_, refused) = self.unanswered.swap_remove(at);
+        self.forget(|rule| rule.same_entry(&refused));
+        Some((refused, error))
+    }
+
+    /// Leaves a refused rule out for a while, and says so once.
+    pub fn do_without(&mut self, dpid: Dpid, rule: Rule, error: &ErrorMsg, io: &mut Io) {
         if (error.kind, error.code) != ErrorMsg::IS_SLAVE && !std::mem::replace(&mut self.has_warned, true) {
             let message = format!(
                 "the switch refused the catch rule for {} (error type {}, code {}); rules that need it get weaker evidence",
-                crate::formats::ofctl::match_text(&matches),
+                crate::formats::ofctl::match_text(&rule.matches),
                 error.kind,
                 error.code
             );
             io.warn("catch_refused", dpid, message);
         }
-        self.refused.push((matches, io.now() + REFUSAL_PAUSE));
+        self.refused.push((rule.matches, io.now() + REFUSAL_PAUSE));
     }
 
     /// Waits for the barrier's reply, if one is coming, and then for a data plane with this lag, once it is known.

@@ -13,17 +13,18 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use rustc_hash::FxHashSet;
 
+use super::forms::Forms;
 use super::timing::CATCH_LINGERS;
 use crate::model::{Field, Header, Match, PortNo, Rule};
 use crate::proxy::settings::Tags;
-use crate::proxy::tags::{Carrier, Source, catch_rule};
+use crate::proxy::tags::{CATCH_PRIORITY, Carrier, Carriers, Hail, Source, Stamp, catch_rule};
 use crate::proxy::time::Time;
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Layout {
     has_cache: bool,
     /// The carriers that are in use, and whether drop rules are postponed.
-    carriers: u8,
+    carriers: Carriers,
     dooms: bool,
     /// The colours that it catches, by port where that is named. One that is no longer needed has the time when it goes.
     catches: BTreeMap<(Option<PortNo>, u8), Option<Time>>,
@@ -33,10 +34,21 @@ pub struct Layout {
     /// The bits of the source address that the discovery rule looks at.
     source_bits: u128,
     sentinel: u32,
+    forms: Forms,
+}
+
+/// What follows from a switch's refusing the form of one of our rules.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Refused {
+    /// It is offered another, which does as well.
+    Replaced,
+    /// It catches no probe that has its tag in this carrier.
+    Carrier(Carrier),
+    ForGood,
 }
 
 impl Layout {
-    pub fn new(has_cache: bool, carriers: u8, dooms: bool, tags: &Tags) -> Self {
+    pub fn new(has_cache: bool, carriers: Carriers, dooms: bool, tags: &Tags) -> Self {
         let source_bits = if has_cache { tags.few_source_bits() } else { u128::MAX };
         Layout { has_cache, is_coarse: has_cache, carriers, dooms, source_bits, ..Layout::default() }
     }
@@ -51,7 +63,7 @@ impl Layout {
     /// stays for good, as the neighbour may well come back.
     pub fn follow(
         &mut self,
-        carriers: u8,
+        carriers: Carriers,
         own: u8,
         neighbours: impl Iterator<Item = (PortNo, u8)>,
         now: Time,
@@ -72,7 +84,7 @@ impl Layout {
     /// Narrows the rules that take a frame which is not ours. Returns whether there were any.
     pub fn exclude(&mut self, stranger: &Header, tags: &Tags) -> bool {
         let before = (self.source_bits, self.is_coarse);
-        if self.discovery(tags).matches(stranger) {
+        if matches!(self.hail(), Hail::Source(_)) && self.discovery(tags).matches(stranger) {
             let differences = stranger.get(Field::EthSrc) ^ tags.source(Source::Discovery);
             self.source_bits |= differences.checked_ilog2().map_or(0, |bit| 1 << bit);
         }
@@ -90,12 +102,57 @@ impl Layout {
         if self.is_coarse { tags.coarse_tag(carrier, colour, self.own) } else { tags.tag(carrier, colour) }
     }
 
-    pub fn discovery(&self, tags: &Tags) -> Match {
-        tags.discovery_match(self.source_bits)
+    /// Takes the switch's refusal of a rule for what it matches or does.
+    pub fn refuse(&mut self, rule: &Rule, tags: &Tags) -> Refused {
+        let has_mask = rule.matches.fields().any(|(field, _, mask)| mask != field.full_mask());
+        let is_sentinel =
+            self.stamp().is_some_and(|it| tags.sentinel_rule(it, self.sentinel).same_entry(rule));
+        let anywhere = rule.matches.clone().with_masked(Field::InPort, 0, 0);
+        let is_tag = |&carrier: &Carrier| {
+            self.catches
+                .keys()
+                .any(|&(_, colour)| self.tag(carrier, colour, tags).as_ref() == Some(&anywhere))
+        };
+        let carrier = Carrier::among(self.carriers).find(is_tag);
+        if rule.priority != CATCH_PRIORITY {
+            Refused::ForGood
+        } else if is_sentinel {
+            self.forms.refuse_stamp();
+            if self.stamp().is_some() { Refused::Replaced } else { Refused::ForGood }
+        } else if has_mask && (self.is_coarse || self.source_bits != u128::MAX) {
+            self.make_exact();
+            Refused::Replaced
+        } else if rule.matches == self.discovery(tags) {
+            self.forms.refuse_hail();
+            let next = self.forms.hail(self.source_bits, self.carriers);
+            if next.is_some() { Refused::Replaced } else { Refused::ForGood }
+        } else {
+            // Any other is of a form that has been given up since it was sent.
+            carrier.into_iter().for_each(|carrier| self.forms.refuse_carrier(carrier));
+            carrier.map_or(Refused::Replaced, Refused::Carrier)
+        }
     }
 
-    pub fn is_sentinel_by_type(&self) -> bool {
-        self.has_cache && self.carriers & Carrier::EtherType.bit() != 0
+    /// Has every form tried afresh, since the table may have changed.
+    pub fn forget_refusals(&mut self) {
+        self.forms = Forms::default();
+    }
+
+    /// Where the switch takes no form, this is the first, which it is offered now and then.
+    pub fn hail(&self) -> Hail {
+        self.forms.hail(self.source_bits, self.carriers).unwrap_or(Hail::Source(self.source_bits))
+    }
+
+    pub fn discovery(&self, tags: &Tags) -> Match {
+        tags.discovery_match(self.hail())
+    }
+
+    pub fn stamp(&self) -> Option<Stamp> {
+        self.forms.stamp(self.has_cache, self.carriers)
+    }
+
+    pub fn sentinel(&self, tags: &Tags) -> Option<Rule> {
+        Some(tags.sentinel_rule(self.stamp()?, self.sentinel))
     }
 
     /// The match of the rule that takes such frames from a neighbour on this port.
@@ -108,10 +165,11 @@ impl Layout {
             Some(port) => Rule { matches: self.at_port(port, rule.matches.clone()), ..rule },
             None => rule,
         };
-        let own =
-            [catch_rule(self.discovery(tags)), tags.sentinel_rule(self.is_sentinel_by_type(), self.sentinel)];
+        // A sentinel that goes by type also returns the discovery frames that do.
+        let guard = (self.stamp() == Some(Stamp::Destination)).then(|| tags.sentinel_guard());
+        let own = guard.into_iter().chain(self.sentinel(tags)).chain([catch_rule(self.discovery(tags))]);
         let catches = self.catches.keys().flat_map(|&(port, colour)| {
-            Carrier::among(self.carriers)
+            Carrier::among(self.carriers & !self.forms.refused_carriers())
                 .filter_map(move |carrier| Some(at(port, catch_rule(self.tag(carrier, colour, tags)?))))
         });
         let ports: BTreeSet<_> =
@@ -119,14 +177,19 @@ impl Layout {
         let dooms = ports.into_iter().filter(|_| self.dooms).map(|port| at(port, tags.doom_rule()));
         // One coarse rule may serve a neighbour's old colour and its new one.
         let mut seen = FxHashSet::default();
-        own.into_iter().chain(catches).chain(dooms).filter(|rule| seen.insert(rule.matches.clone())).collect()
+        own.chain(catches)
+            .chain(dooms)
+            .filter(|rule| seen.insert((rule.priority, rule.matches.clone())))
+            .collect()
     }
 
     /// What those rules take, at one port or another.
     pub fn caught(&self, tags: &Tags) -> Vec<Match> {
         let catches = self.catches.keys().map(|&(_, colour)| ((None, colour), None)).collect();
         let anywhere = Layout { catches, dooms: false, ..self.clone() }.rules(tags).into_iter();
-        anywhere.chain(self.dooms.then(|| tags.doom_rule())).map(|rule| rule.matches).collect()
+        let (all, serials) =
+            (anywhere.chain(self.dooms.then(|| tags.doom_rule())), Tags::serial_destinations());
+        all.map(|rule| if serials.covers(&rule.matches) { serials.clone() } else { rule.matches }).collect()
     }
 }
 

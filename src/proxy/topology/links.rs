@@ -20,7 +20,7 @@ use crate::proxy::ids::End;
 use crate::proxy::io::{Io, Timer};
 use crate::proxy::ledger::Account;
 use crate::proxy::marker::Marker;
-use crate::proxy::tags::{Carrier, Source};
+use crate::proxy::tags::{Carrier, Carriers, Hail};
 use crate::proxy::time::Time;
 use crate::wire::{PortDesc, PortReason};
 
@@ -35,8 +35,8 @@ enum Part {
         is_charged: bool,
     },
     Cable,
-    /// With its colour, and its carrier's bit.
-    Specimen(u8, u8),
+    /// With its colour.
+    Specimen(u8, Carrier),
     /// A frame that a switch sends straight back to us: 0 at the near end, and 1 at the far end.
     SelfTest(u8),
 }
@@ -45,8 +45,8 @@ impl Part {
     fn step(self) -> u16 {
         u16::from_be_bytes(match self {
             Part::Discovery { is_charged } => [is_charged.into(), 0],
-            Part::Cable => [0, CABLE],
-            Part::Specimen(colour, bit) => [colour, bit],
+            Part::Cable => [0, 1],
+            Part::Specimen(colour, carrier) => [colour, 2 + carrier as u8],
             Part::SelfTest(which) => [which, u8::MAX],
         })
     }
@@ -54,10 +54,20 @@ impl Part {
     fn of(step: u16) -> Part {
         match step.to_be_bytes() {
             [is_charged, 0] => Part::Discovery { is_charged: is_charged != 0 },
-            [_, CABLE] => Part::Cable,
-            [which, u8::MAX] => Part::SelfTest(which),
-            [colour, bit] => Part::Specimen(colour, bit),
+            [_, 1] => Part::Cable,
+            [first, number] => match Carrier::ALL.get(usize::from(number) - 2) {
+                Some(&carrier) => Part::Specimen(first, carrier),
+                None => Part::SelfTest(first),
+            },
         }
+    }
+}
+
+/// Charges a switch's first table with a frame that it has returned, if that was sent to find a link and so could not be
+/// charged then. Its check may be long over. No other frame of ours has its step.
+pub fn charge_if_discovery(dpid: Dpid, marker: Marker, size: usize, io: &mut Io) {
+    if Part::of(marker.step) == (Part::Discovery { is_charged: false }) {
+        io.ledgers.charge(dpid, &Account::Matched(TableId(0)), 1, size, io.now());
     }
 }
 
@@ -239,26 +249,33 @@ impl Topology {
         let ready = peer.filter(|_| far.is_some_and(|far| far.is_live()));
         let cable = ready.zip(far).map(|(peer, far)| far.cable_check(peer.port, colour, &self.tags));
         let needed = ready.map_or(0, |peer| self.specimens(end, peer));
+        // An unknown neighbour may be like this switch. If it is not, one of the two still hears the other.
+        let hail = far.or(self.nodes.get(&end.dpid)).map_or(Hail::SourceAlone, |node| node.layout.hail());
         let Some(state) = self.port_mut(end) else { return };
         let token = state.begin_check(end, &mut io.markers, now);
         let receiver = peer.filter(|_| !state.lost);
         state.uncharged = (state.uncharged + u8::from(peer.is_none())).min(MOST_UNCHARGED);
         let is_shared = state.is_shared();
+        // Only a switch that goes by type hears such a frame, so every other check is one that the rest hear.
+        state.hails_others = peer.is_none() && hail == Hail::Type && !state.hails_others;
+        let hail = if state.hails_others { Hail::Destination } else { hail };
         let mut parts = vec![Part::Discovery { is_charged: receiver.is_some() }];
         if ready.is_some() && state.announced {
             parts.insert(usize::from(!state.trial.begin()), Part::Cable);
         }
         let unverified = if state.verified & CABLE == 0 { 0 } else { needed & !state.verified };
-        parts.extend(Carrier::among(unverified).map(|carrier| Part::Specimen(colour, carrier.bit())));
+        parts.extend(Carrier::among(unverified).map(|carrier| Part::Specimen(colour, carrier)));
         parts.extend([0, 1].map(Part::SelfTest).into_iter().filter(|_| state.self_tests.is_some()));
 
         for part in parts {
             let marker = io.markers.write(Marker { token, step: part.step() });
             let frame = match part {
-                Part::Discovery { .. } | Part::SelfTest(_) => Some(self.tags.lldp(Source::Discovery, marker)),
+                Part::Discovery { .. } | Part::SelfTest(_) => Some(self.tags.hail(hail, marker)),
                 Part::Cable => cable.map(|(address, kind)| self.tags.cable_check(address, kind, marker)),
-                Part::Specimen(_, bit) => Carrier::among(bit)
-                    .find_map(|carrier| packet::build(&self.tags.specimen(carrier, colour)?, &marker).ok()),
+                Part::Specimen(_, carrier) => self
+                    .tags
+                    .specimen(carrier, colour)
+                    .and_then(|header| packet::build(&header, &marker).ok()),
             };
             let Some(frame) = frame else { continue };
             if let Part::SelfTest(which) = part {
@@ -282,7 +299,7 @@ impl Topology {
     }
 
     /// The carriers in which a probe that leaves by `from` ought to be caught at `to`.
-    fn specimens(&self, from: End, to: End) -> u8 {
+    fn specimens(&self, from: End, to: End) -> Carriers {
         let colour = self.colour(from.dpid);
         let clear = |carrier: &Carrier| self.would_report(to, self.tags.specimen(*carrier, colour).as_ref());
         Carrier::among(self.catchable(from.dpid, to)).filter(clear).map(Carrier::bit).sum()
@@ -311,7 +328,7 @@ impl Topology {
             }
             // It has come in at a switch of ours, though not over anything that can serve as a link.
             Part::Discovery { is_charged: false } if !may_link => {
-                return io.ledgers.charge_caught(at, 1, arrival.size, io.now());
+                return io.ledgers.charge(at.dpid, &Account::Received(at.port), 1, arrival.size, io.now());
             }
             _ if !may_link => return,
             Part::Specimen(sent, _) if sent != colour => return,
@@ -328,7 +345,6 @@ impl Topology {
         if part == (Part::Discovery { is_charged: false }) {
             // This one is not among those that found no rule.
             io.ledgers.charge(at.dpid, &Account::Missed(TableId(0)), -1, arrival.size, io.now());
-            io.ledgers.charge(at.dpid, &Account::Matched(TableId(0)), 1, arrival.size, io.now());
         }
         self.hear(from, part, arrival, is_latest, io);
     }
@@ -369,8 +385,8 @@ impl Topology {
                     state.verified |= CABLE;
                 }
             }
-            Part::Specimen(_, bit) if is_live && is_caught && state.verified & CABLE != 0 => {
-                state.verified |= bit
+            Part::Specimen(_, carrier) if is_live && is_caught && state.verified & CABLE != 0 => {
+                state.verified |= carrier.bit()
             }
             Part::Specimen(..) | Part::SelfTest(_) => {}
         }

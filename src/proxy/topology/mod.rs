@@ -8,7 +8,7 @@
 //! |---|---|
 //! | `links`, `upkeep` | What involves several switches: checking links, and colouring and keeping rules in place. |
 //! | `node` | One switch, with the parts in the next two rows. |
-//! | `layout`, `presence`, `catch` | Which rules of ours it should hold. Whether it should. Those that it does. |
+//! | `layout`, `forms`, `presence`, `catch` | Which rules of ours it should hold. In which forms it takes them. Whether it should. Those that it does. |
 //! | `port`, `medium`, `allowance` | One port. Whether its link is a cable. Our share of the PacketIn meter. |
 //! | `dormant` | The links of switches that are away. |
 
@@ -16,6 +16,7 @@ mod allowance;
 mod catch;
 mod colour;
 mod dormant;
+mod forms;
 mod layout;
 mod links;
 mod medium;
@@ -31,6 +32,7 @@ use std::sync::Arc;
 pub use allowance::Allowance;
 pub use catch::remove_leftovers;
 pub use colour::colour_graph;
+pub use links::charge_if_discovery;
 pub use node::Revision;
 pub use presence::Room;
 pub use timing::DRAIN;
@@ -38,10 +40,10 @@ pub use timing::DRAIN;
 use super::abilities::LinkAbilities;
 use super::ids::End;
 use super::io::{Io, Timer};
-use super::marker::Marker;
+use super::marker::{MARKER_LEN, Marker};
 use super::settings::{Settings, Tags};
 use super::status::LinkStatus;
-use super::tags::{COOKIE, Carrier};
+use super::tags::{COOKIE, Carrier, Carriers, Hail, Stamp};
 use super::time::Time;
 use crate::model::{Dpid, Field, Header, Match, PortNo, Rule, VLAN_PRESENT};
 use crate::probe::{Leak, Port, Surroundings};
@@ -110,7 +112,9 @@ pub struct Topology {
     /// Both directions of each configured link. Empty where links are discovered.
     configured: BTreeMap<End, End>,
     /// The carriers that real traffic has not turned out to use.
-    carriers: u8,
+    carriers: Carriers,
+    /// Those that are used only once some switch has turned out to need them.
+    spare_carriers: Carriers,
 }
 
 impl Topology {
@@ -122,7 +126,8 @@ impl Topology {
             leak: settings.probes.leak,
             postpone_drops: settings.barriers.postpone_drops,
             configured: settings.links.iter().flat_map(|link| [(link.0, link.1), (link.1, link.0)]).collect(),
-            carriers: if settings.observe_only { 0 } else { !CABLE },
+            carriers: if settings.observe_only { 0 } else { !CABLE & !Carrier::Destination.bit() },
+            spare_carriers: Carrier::Destination.bit(),
         }
     }
 
@@ -207,7 +212,13 @@ impl Topology {
 
     /// Whether a frame is the sentinel's probe, as the sentinel sends it back.
     pub fn is_stamped(&self, header: &Header) -> bool {
-        self.tags.sentinel_match(false).matches(header) && Tags::sentinel_serial(header).is_some()
+        self.tags.sentinel_match(Stamp::Source, 0).matches(header)
+            && Tags::sentinel_serial(Stamp::Source, header).is_some()
+    }
+
+    /// A path check that a switch catches, or a discovery frame.
+    pub fn hail(&self, to: Dpid, marker: [u8; MARKER_LEN]) -> Vec<u8> {
+        self.tags.hail(self.nodes.get(&to).map_or(Hail::SourceAlone, |node| node.layout.hail()), marker)
     }
 
     pub fn peer(&self, end: End) -> Option<End> {
@@ -244,7 +255,7 @@ impl Topology {
     }
 
     /// The carriers in which there is a rule at `to` to catch the probes of `from`.
-    fn catchable(&self, from: Dpid, to: End) -> u8 {
+    fn catchable(&self, from: Dpid, to: End) -> Carriers {
         let (colour, Some(node)) = (self.colour(from), self.nodes.get(&to.dpid)) else { return 0 };
         let installed = |carrier: &Carrier| {
             node.layout.tag(*carrier, colour, &self.tags).is_some_and(|tag| node.catches(to.port, tag))
@@ -265,14 +276,14 @@ impl Topology {
         let mut ports = BTreeMap::new();
         for (&number, state) in &node.ports {
             let catch = state.carries_probes() && state.proven & carriers != 0;
-            carriers &= if catch { state.proven } else { u8::MAX };
+            carriers &= if catch { state.proven } else { Carriers::MAX };
             let inject = self.way_in(End { dpid, port: number }).is_some_and(|peer| peer.proven & CABLE != 0);
             ports
                 .insert(number, Port { live: state.condition.is_live(node.marks_live_ports), inject, catch });
         }
-        // Switches do not look past a second VLAN tag, so only the source address is sure to be seen there.
+        // Switches do not look past a second VLAN tag, so only the Ethernet addresses are sure to be seen there.
         let shallow = |carrier, tag: Match| match carrier {
-            Carrier::Mac => tag,
+            Carrier::Mac | Carrier::Destination => tag,
             _ => tag.with_masked(Field::Vlan2Vid, 0, VLAN_PRESENT),
         };
         let tags = Carrier::among(carriers)
@@ -332,6 +343,11 @@ impl Topology {
         self.nodes.get(&dpid).is_some_and(|node| !node.presence.is_relied_on())
     }
 
+    /// Whether they are out for just a moment.
+    pub fn is_returning(&self, dpid: Dpid) -> bool {
+        self.is_absent(dpid) && !self.is_withdrawn(dpid)
+    }
+
     /// Whether a frame that comes in at this port can get to us, and no rule of the controller's can take it first.
     pub fn would_report(&self, at: End, header: Option<&Header>) -> bool {
         let Some(node) = self.nodes.get(&at.dpid) else { return false };
@@ -345,7 +361,7 @@ impl Topology {
 
     /// Whether a link of this switch has been found but not yet checked, or our rules are about to be sent to it.
     pub fn is_settling(&self, dpid: Dpid, now: Time) -> bool {
-        self.is_absent(dpid) && !self.is_withdrawn(dpid)
+        self.is_returning(dpid)
             || self.nodes.get(&dpid).is_some_and(|node| node.ports.values().any(|port| port.is_settling(now)))
     }
 

@@ -8,11 +8,12 @@ use super::timing::{
 use crate::proxy::abilities::Medium;
 use crate::proxy::ids::End;
 use crate::proxy::marker::{Markers, Owner, Token};
+use crate::proxy::tags::Carriers;
 use crate::proxy::time::Time;
 use crate::wire::PortDesc;
 
 /// The cable check's bit in a set of carriers. With it, path checks may cross the link.
-pub const CABLE: u8 = 1 << 7;
+pub const CABLE: Carriers = 1 << 15;
 
 /// What the switch says of a port.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -51,9 +52,9 @@ pub struct PortState {
     /// Whether the link has been logged as up.
     pub announced: bool,
     /// The frames from here that the peer has caught since anything changed.
-    pub verified: u8,
+    pub verified: Carriers,
     /// What `verified` last settled at.
-    pub proven: u8,
+    pub proven: Carriers,
     /// Since when `verified` has fallen short, unless that has been accepted.
     pub unverified_since: Option<Time>,
     /// Whether frames from here have been seen at the peer, and whether they have stopped.
@@ -69,6 +70,8 @@ pub struct PortState {
     pub is_hub: bool,
     /// Whether it has been logged as a hub or a shared segment.
     pub has_warned: bool,
+    /// Whether its last discovery frame was for a neighbour that is unlike its own switch.
+    pub hails_others: bool,
     pub misses: u8,
     /// The discovery frames that it has sent with no peer known, to whose counters they could have been charged.
     pub uncharged: u8,

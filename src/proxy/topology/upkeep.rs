@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::colour::colour_graph;
-use super::layout::Layout;
+use super::layout::{Layout, Refused};
 use super::timing::MOST_READMITTED;
 use super::{Node, Room, Topology};
 use crate::formats::ofctl::rule_text;
@@ -14,9 +14,9 @@ use crate::proxy::channel::Own;
 use crate::proxy::ids::End;
 use crate::proxy::io::{Io, Timer};
 use crate::proxy::ledger::Account;
-use crate::proxy::tags::{CATCH_PRIORITY, Carrier, EXPERIMENTAL_ETHERTYPE};
+use crate::proxy::tags::{CATCH_PRIORITY, Carrier, EXPERIMENTAL_ETHERTYPE, Stamp};
 use crate::proxy::time::{Time, earliest};
-use crate::wire::{Frame, Message};
+use crate::wire::{ErrorMsg, Frame, Message, error_type};
 
 /// Past this many colours, the whole graph is coloured afresh, and not just the new link's end.
 const FEW_COLOURS: u8 = 6;
@@ -94,7 +94,9 @@ impl Topology {
     /// Stops probes from relying on a switch's catch rules, before a request that may take them unseen. The rules are
     /// sent again afterwards. Returns when the request may go.
     pub fn brace(&mut self, dpid: Dpid, io: &mut Io) -> Option<Time> {
-        self.nodes.get_mut(&dpid)?.presence.brace(io.now());
+        let node = self.nodes.get_mut(&dpid)?;
+        node.presence.brace(io.now());
+        node.layout.forget_refusals();
         self.install(dpid, io);
         self.nodes.get(&dpid)?.presence.drained_at()
     }
@@ -126,12 +128,22 @@ impl Topology {
 
     pub fn catch_answer(&mut self, dpid: Dpid, frame: Frame<'_>, io: &mut Io) {
         let Some(node) = self.nodes.get_mut(&dpid) else { return };
-        let before = node.catch.installed().len();
-        node.catch.answer(dpid, frame, io);
-        if node.catch.installed().len() < before {
-            self.check_inbound(dpid, true, io);
-        }
         io.wake_now(Timer::Node(dpid));
+        let Some((rule, error)) = node.catch.answer(frame) else { return };
+        let refused =
+            if is_about_form(&error) { node.layout.refuse(&rule, &self.tags) } else { Refused::ForGood };
+        if refused == Refused::Replaced {
+            node.ports.values_mut().for_each(|port| port.check_soon(io.now()));
+        } else {
+            node.catch.do_without(dpid, rule, &error, io);
+        }
+        if refused == Refused::Carrier(Carrier::Mac) && self.spare_carriers != 0 {
+            self.carriers |= std::mem::take(&mut self.spare_carriers);
+            self.nodes.keys().copied().collect::<Vec<_>>().into_iter().for_each(|dpid| self.stir(dpid, io));
+        }
+        self.install(dpid, io);
+        self.stir(dpid, io);
+        self.check_inbound(dpid, true, io);
     }
 
     /// Notes how far a switch's data plane has been seen to lag behind its answers.
@@ -219,19 +231,22 @@ impl Topology {
         }
     }
 
-    /// The EtherType of a frame that is sure to meet a switch's sentinel. Where there is a choice it is LLDP, which is
-    /// harmless should it stray, unless the controller takes LLDP at the same priority.
-    pub fn sentinel_type(&self, dpid: Dpid) -> Option<u16> {
+    /// A switch's kind of sentinel, with the EtherType of a frame that is sure to meet it. Where there is a choice that is
+    /// LLDP, which is harmless should it stray, unless the controller takes LLDP at the same priority.
+    pub fn sentinel(&self, dpid: Dpid) -> Option<(Stamp, u16)> {
         let node = self.nodes.get(&dpid).filter(|node| !node.presence.is_withdrawn())?;
-        let by_type = node.layout.is_sentinel_by_type();
-        let kinds =
-            if by_type { [self.tags.sentinel_type(); 2] } else { [ethertype::LLDP, EXPERIMENTAL_ETHERTYPE] };
-        let is_installed = node.catch.has(&self.tags.sentinel_match(by_type));
-        kinds.into_iter().filter(|_| is_installed).find(|&kind| {
-            let frame = self.tags.sentinel_match(false).with(Field::EthType, kind).with(Field::VlanVid, 0u8);
+        let (stamp, rule) = node.layout.stamp().zip(node.layout.sentinel(&self.tags))?;
+        let kinds = match stamp {
+            Stamp::Source => [ethertype::LLDP, EXPERIMENTAL_ETHERTYPE],
+            Stamp::Type | Stamp::Destination => [self.tags.sentinel_type(); 2],
+        };
+        let is_clear = |&kind: &u16| {
+            let frame = self.tags.sentinel_match(Stamp::Source, 0).with(Field::EthType, kind);
+            let frame = frame.with(Field::VlanVid, 0u8);
             let is_discovery = kind == ethertype::LLDP && node.layout.discovery(&self.tags).overlaps(&frame);
             !is_discovery && !node.colliding.iter().any(|theirs| theirs.overlaps(&frame))
-        })
+        };
+        Some((stamp, kinds.into_iter().filter(|_| node.catch.has(&rule.matches)).find(is_clear)?))
     }
 
     /// Whether a controller's rule collides with what we reserve: the catch priority, or the value of a tag.
@@ -345,6 +360,12 @@ impl Topology {
         self.install(dpid, io);
         self.stir(dpid, io);
     }
+}
+
+/// Whether an error says that the table cannot hold a rule of that form, and not that it is full or not ours to change.
+fn is_about_form(error: &ErrorMsg) -> bool {
+    matches!(error.kind, error_type::BAD_MATCH | error_type::BAD_ACTION | error_type::BAD_INSTRUCTION)
+        || (error.kind, error.code) == (error_type::FLOW_MOD_FAILED, 0)
 }
 
 /// A request's filter, at its widest on this switch. One that keeps no cookies may ignore a cookie.

@@ -14,6 +14,8 @@ const UPDATES_OUT: usize = 2;
 pub struct Briefing {
     /// The updates that the planner has been sent and has yet to take in.
     updates_out: usize,
+    /// What the planner was last told of a rush.
+    is_rushed: bool,
 }
 
 impl Briefing {
@@ -25,16 +27,20 @@ impl Briefing {
     pub fn send(
         &mut self,
         verifier: VerifierId,
+        is_rushed: bool,
         expected: &mut Expected,
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
         let queries = out.take_queries();
-        let is_due = !queries.is_empty() || self.updates_out < UPDATES_OUT;
+        let is_due = !queries.is_empty() || self.updates_out < UPDATES_OUT && !is_rushed;
         let update = is_due.then(|| expected.take_update()).flatten().filter(|_| !env.settings.observe_only);
         self.updates_out += usize::from(update.is_some());
         for task in update.into_iter().chain(queries) {
             out.push(Output::Job(Job { verifier, work: Work::Engine(task) }));
+        }
+        if std::mem::replace(&mut self.is_rushed, is_rushed) != is_rushed {
+            out.push(Output::Job(Job { verifier, work: Work::Rush(is_rushed) }));
         }
     }
 }

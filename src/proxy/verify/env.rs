@@ -9,6 +9,7 @@ use crate::proxy::ids::{ChannelId, End};
 use crate::proxy::settings::Settings;
 use crate::proxy::time::{Time, Turn};
 use crate::proxy::topology::Topology;
+use crate::proxy::updating::Restraint;
 
 /// It stays the same for the whole of a call, apart from the effort.
 pub struct Env<'a> {
@@ -22,6 +23,10 @@ pub struct Env<'a> {
     pub connection: Option<Connection>,
     /// Of all verified switches together, this one included.
     pub load: Load,
+    /// Whether no switch's tables have lately been changed, but for a few changes in this turn.
+    pub is_still: bool,
+    /// What an update of any switch asks of those with flow caches.
+    pub restraint: Restraint,
     pub effort: Effort,
 }
 

@@ -18,6 +18,7 @@ use crate::proxy::planner::Task;
 use crate::proxy::settings::{Settings, Tags};
 use crate::proxy::time::{Time, secs};
 use crate::proxy::topology::{Arrival, Request, Room, Topology};
+use crate::proxy::updating::Restraint;
 use crate::wire::{Frame, Message, PortDesc};
 
 pub const DPID: Dpid = Dpid(1);
@@ -93,6 +94,8 @@ impl Fixture {
                 may_cut_packet_ins: false,
             }),
             load: Load { switches: 1, ..Load::default() },
+            is_still: false,
+            restraint: Restraint::None,
             effort: Effort::default(),
         };
         let mut out = Outbox::new(

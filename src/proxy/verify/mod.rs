@@ -53,7 +53,7 @@ pub use expected::{Origin, Passing};
 pub use outbox::{Outbox, Output, Setback};
 pub use room::Refusal;
 
-use super::channel::Standing;
+use super::channel::{Outlook, Standing};
 use super::demands::Demands;
 use super::drift::Reference;
 use super::event::{Fault, FaultKind};
@@ -189,6 +189,7 @@ impl Verifier {
                 faults: raised,
                 repairs: self.faults.repairs() + self.comeback.repairs(),
                 barriers_unconfirmed: self.barriers_unconfirmed,
+                barriers: self.confirmer.barriers(),
                 barrier_delay: self.barrier_delay.clone(),
             },
             ..SwitchStatus::default()
@@ -202,7 +203,11 @@ impl Verifier {
 
     /// Where the requests after `after`, up to `through`, stand.
     pub fn standing(&mut self, after: Seq, through: Seq, env: &Env<'_>, out: &mut Outbox<'_>) -> Standing {
-        self.confirmer.standing(after, through, &self.expected, env, out)
+        self.confirmer.standing(after, through, (&self.expected, &self.prober, &self.reader), env, out)
+    }
+
+    pub fn outlook(&self, env: &Env<'_>) -> Option<Outlook> {
+        self.confirmer.outlook(&self.expected, &self.prober, env)
     }
 
     /// Why the requests up to `through` are still waiting.
@@ -214,7 +219,15 @@ impl Verifier {
     /// the relay's quick test.
     #[inline]
     pub fn may_hold(&self, now: Time) -> bool {
-        !self.prober.is_clear(now) || self.room.holds_until(&self.expected).is_some()
+        !self.prober.is_clear(now) || self.room.holds_until(&self.expected).is_some() || self.may_undo()
+    }
+
+    /// Whether the next request could undo a pending change, and that is cheap to find out. In a long burst it is not,
+    /// and there the other changes show whether the switch is behind.
+    #[inline]
+    fn may_undo(&self) -> bool {
+        let unshadowed = self.expected.backlog().len();
+        unshadowed <= 1 && unshadowed + self.expected.pending().len() > 0 && self.confirmer.has_had_barriers()
     }
 
     /// Until when a request has to wait, for a probe on its way in or for room. `changes` are those that it makes.
@@ -229,7 +242,21 @@ impl Verifier {
             self.catch_up(env, out);
             self.room.make_way(changes, &self.expected, env, out);
         }
-        self.prober.hold_for(request, env, out).max(self.room.holds_until(&self.expected))
+        let until = self.prober.hold_for(request, env, out).max(self.room.holds_until(&self.expected));
+        if until.is_none() && self.may_undo() && !env.effort.is_spent() {
+            self.work_off_backlog(env, out);
+            if let Some(request) = request.request().flow().filter(|_| self.expected.is_certain()) {
+                self.confirmer.glimpse(
+                    request,
+                    self.monitor.plans(),
+                    &self.expected,
+                    &mut self.prober,
+                    env,
+                    out,
+                );
+            }
+        }
+        until
     }
 
     /// The request to send instead, if this one adds a drop rule that can have a stand-in.
@@ -257,6 +284,7 @@ impl Verifier {
         out: &mut Outbox<'_>,
     ) {
         let room = self.expected.backlog().bytes() + ALL_BACKLOG_BYTES.saturating_sub(env.load.backlog_bytes);
+        self.confirmer.note_request(&origin, env);
         self.expected.enqueue(origin, request, env.turn);
         while self.expected.backlog().bytes() > room && self.work_off_one(env, out) {}
         if is_unclear {
@@ -336,7 +364,11 @@ impl Verifier {
 
     /// A barrier now waits for the requests up to `through`.
     pub fn hurry(&mut self, through: Seq) {
-        self.confirmer.hurry(through);
+        self.confirmer.note_barrier(through);
+    }
+
+    pub fn count_barrier(&mut self, after: Seq, through: Seq, out: &mut Outbox<'_>) {
+        self.confirmer.count_barrier(after, through, out);
     }
 
     pub fn count_unconfirmed_barrier(&mut self) {
@@ -402,7 +434,7 @@ impl Verifier {
         if self.prober.owns(arrival.marker.token) {
             self.prober.arrival(arrival, &self.expected, env, out);
         } else {
-            self.confirmer.sentinel_arrival(arrival.marker, &arrival.header, &mut self.prober, env.now, out);
+            self.confirmer.sentinel_arrival(&arrival, &mut self.prober, env, out);
         }
     }
 
@@ -541,15 +573,19 @@ impl Verifier {
             out.push(Output::WakeNow);
             return next;
         }
+        let rush = self.confirmer.rushes_until(&self.expected, env.now);
         // With the tables unknown, a probe could go anywhere and would prove nothing.
         if self.expected.is_certain() {
-            next = earliest([next, self.verify(env, out)]);
+            next = earliest([next, self.verify(rush, env, out)]);
         } else if self.expected.is_in_sync() {
             next = earliest([next, self.confirmer.tend_sentinel(&self.expected, &mut self.prober, env, out)]);
         }
         next = earliest([next, self.audit.tend(&mut self.reader, env.now, out)]);
         self.lapse_evidence(env);
-        self.briefing.send(self.id, &mut self.expected, env, out);
+        // The turn's last confirmation may have ended the rush.
+        let rush = self.confirmer.rushes_until(&self.expected, env.now);
+        self.reader.put_off(rush);
+        self.briefing.send(self.id, rush.is_some(), &mut self.expected, env, out);
         if self.expected.is_certain() {
             let (order, due) = self.monitor.next_order(&self.expected, env);
             let job = |order| Output::Job(Job { verifier: self.id, work: Work::Cover(Box::new(order)) });
@@ -557,7 +593,7 @@ impl Verifier {
             next = earliest([next, due]);
         }
         next = earliest([next, self.reader.tend(&mut self.expected, env, out)]);
-        earliest([next, self.concerns.tend(&mut self.expected, env, out)])
+        earliest([next, rush, self.concerns.tend(&mut self.expected, env, out)])
     }
 
     /// Lowers the evidence that is no longer being renewed. Read-backs and their deadlines bring enough turns for this.
@@ -652,7 +688,7 @@ impl Verifier {
     }
 
     /// Confirms, diagnoses and probes. Each step's results are routed before the next, and all before any probe is sent.
-    fn verify(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
+    fn verify(&mut self, rush: Option<Time>, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Time> {
         while self.prober.time_out_one(&self.expected, env, out) {
             self.route(env, out);
         }
@@ -671,8 +707,9 @@ impl Verifier {
 
         self.monitor.set_read_near(self.reader.is_near(env));
         let urgent = self.prober.send_urgent(&self.expected, env, out);
-        self.monitor
-            .hold_sweeps(self.audit.wants_quiet_until(env.now).max(self.comeback.wants_quiet_until()));
+        self.monitor.hold_sweeps(
+            self.audit.wants_quiet_until(env.now).max(self.comeback.wants_quiet_until()).max(rush),
+        );
         let routine = match urgent {
             Some(more) if more <= env.now => None,
             // Until the sentinel has first passed, the data plane may be behind with changes from before we connected.
@@ -931,17 +968,22 @@ impl Verifier {
             Subject::Group(id) if !is_present => out.ledger().close_group(*id),
             _ => {}
         }
+        let mut last_probe = None;
         if let Subject::Rule(key) = &transition.subject {
             if env.links.minds(key) {
                 out.links(topology::Request::Rule { rule: Arc::clone(&key.0), is_present });
             }
             if !is_present {
+                last_probe =
+                    self.monitor.plans().probe(&key.0).map(|it| (transition.subject.clone(), it.clone()));
                 self.monitor.forget(key);
             }
         }
         if self.faults.note_change(&transition, &mut self.expected, out) {
             self.confirmer.forget_failure(&transition.subject);
         }
-        self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out)
+        let is_pending = self.confirmer.begin(transition, &mut self.expected, &mut self.prober, env, out);
+        last_probe.into_iter().for_each(|(rule, probe)| self.confirmer.offer(&rule, probe, &self.expected));
+        is_pending
     }
 }

@@ -68,6 +68,8 @@ pub struct Prediction {
     /// Whether it is sent to `TABLE` although it could come in by its link.
     pub skips_link: bool,
     pub view: View,
+    /// Whether a copy may leave by an edge port, were the switch to do as the alternative says.
+    pub may_leak: bool,
     pub route: Route,
     /// The route while its change is not yet live, or its fault not yet mended.
     pub former_route: Option<Route>,
@@ -467,6 +469,7 @@ pub fn predict(
         header: header.clone(),
         entry,
         skips_link: false,
+        may_leak: other_view.is_none_or(|other| other.leaks),
         view,
         route,
         former_route: former.map(|former| {

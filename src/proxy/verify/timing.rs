@@ -65,6 +65,9 @@ pub const ROUND_SPACING: Time = ms(25);
 /// Over how many rounds the probes are spread that make silence sure: for a barrier, and for an alarm.
 pub const ROUNDS_TO_CONFIRM: u16 = 2;
 pub const ROUNDS_TO_ALARM: u16 = 4;
+/// A change to Open vSwitch's tables needs only one in this many of those probes, while none has been late. To be answered early,
+/// it would have to be the first that is, and lose all of them too.
+pub const DIRECT_SILENCE_SHARE: u16 = 3;
 /// The most probes in a round, which is half of the frames that may be in flight.
 pub const MOST_IN_A_ROUND: u16 = 12;
 /// After this many rounds in a row that lose a path check, the links are checked again.
@@ -135,17 +138,32 @@ pub const BACKGROUND_GAIN: f64 = 1.0 / 3.0;
 pub const BACKGROUND_DECAY: f64 = 0.1;
 /// The least share of the configured rate, which is also the step by which it comes back.
 pub const LEAST_SHARE: f64 = 0.05;
-/// The same for probes that a barrier waits for.
-pub const LEAST_URGENT_SHARE: f64 = 0.2;
 /// Within these multiples of the share that last overloaded the switch, it rises by only this part of that share
 /// in each window. Each overshoot costs the controller some PacketIns.
 pub const NEAR_OVERLOAD: std::ops::Range<f64> = 0.6..1.2;
 pub const STEP_NEAR_OVERLOAD: f64 = 1.0 / 160.0;
+/// The rate for urgent probes starts at the first of these, and is never cut below the second, which is half of what the
+/// slowest hardware returns.
+pub const FIRST_URGENT_RATE: f64 = 2000.0;
+pub const LEAST_URGENT_RATE: f64 = 200.0;
+/// What each frame that comes back adds to it: it doubles in 12 ms, or near a rate that has lost frames in 1.4 s.
+pub const QUICK_GAIN: f64 = 60.0;
+pub const SLOW_GAIN: f64 = 0.5;
+/// Near is from this share of that rate, which is remembered for this long.
+pub const NEAR_LOSS: f64 = 0.5;
+pub const LOSS_MEMORY: Time = secs(10);
+/// How many of the last 16 path checks must be lost for a cut, on a network that loses this share of frames anyway.
+pub fn checks_to_cut(loss: f64) -> u32 {
+    3 + (32.0 * loss.min(0.2)) as u32
+}
+/// For how long after a change was missed by its first probe the switch does not count as prompt.
+pub const AFTER_A_MISS: Time = secs(1);
 /// The most frames in flight, beyond what the quickest round trip holds. Open vSwitch's dummy links drop
 /// what is past 64, and each carries the probes of two switches.
 pub const IN_FLIGHT: usize = 24;
-/// What the round trip holds is reckoned at this share of the urgent rate, up to this many frames.
-pub const IN_FLIGHT_SHARE: f64 = 0.25;
+/// The same while they are sent to `TABLE`, and so cross one link and not two.
+pub const DIRECTLY_IN_FLIGHT: usize = 40;
+/// What the round trip holds is reckoned up to this many frames.
 pub const MOST_IN_ROUND_TRIP: f64 = 1000.0;
 /// The wait for a full window doubles each time that nothing comes back, this many times at most.
 pub const STALL_DOUBLINGS: u32 = 6;
@@ -197,6 +215,13 @@ pub fn unblock_pause(blocked: usize) -> Time {
     ms(1) + Time::from_micros(10 * blocked as u64)
 }
 
+/// While a barrier waits for this many changes, monitoring, its planning and routine read-backs wait too, up to this long.
+pub const RUSH_CHANGES: usize = 32;
+pub const LONGEST_RUSH: Time = ms(500);
+/// During an update, switches with flow caches are monitored at this share of the total rate. They look this often
+/// whether it is over.
+pub const SHARE_IN_AN_UPDATE: f64 = 0.03;
+pub const UPDATE_POLL: Time = ms(50);
 /// How often pending changes are checked against the deadline.
 pub fn expiry_pause(deadline: Time) -> Time {
     (deadline / 16).min(ms(100))
@@ -231,8 +256,15 @@ pub const COUNTER_PATIENCE: Time = ms(400);
 
 // The sentinel.
 
-/// How many changes of the sentinel must be seen to prove that the whole flow cache was revised. See `sentinel`.
-pub const CACHE_REVISIONS: u8 = 3;
+/// Open vSwitch's revisions begin 5 ms apart, or further if they take longer. Two that are seen this close are short.
+pub const SHORT_REVISIONS: Time = ms(7);
+/// The wait for a flow cache that cannot be watched. Open vSwitch revises an idle one within 5 ms, and one with 10,000
+/// flows within 50 ms.
+pub fn cache_margin(has_traffic: bool) -> Time {
+    if has_traffic { ms(75) } else { ms(7) }
+}
+/// On a switch that lags by more than this, three changes of the sentinel would take longer than that.
+pub const MOST_LAG_TO_WATCH: Time = ms(25);
 /// How often the sentinel's flow is used. Open vSwitch drops a cached flow after 10 s without a packet.
 pub const KEEP_WARM: Time = secs(2);
 /// How long a sentinel that did not come back is left before it is tried again.

@@ -60,8 +60,8 @@ impl<'a> Packet<'a> {
 }
 
 /// One table's part in a packet's fate, or that of a PacketOut's action.
-#[derive(Default)]
-struct Stage {
+#[derive(Clone, Default)]
+pub(super) struct Stage {
     table: Option<TableId>,
     /// `None` for a table miss too.
     rule: Option<Arc<Rule>>,
@@ -94,7 +94,10 @@ impl Switch {
         {
             self.counters.received(port, frame.len());
             packet.header.set(Field::TunnelId, tunnel_id.into());
-            let stages = self.stages(self.forwarding(), &packet.header);
+            let mut stages = self.stages(self.forwarding(), &packet.header);
+            if self.habits.revision_time.is_some() {
+                stages = self.flow_cache.hit(&packet.header, stages, self.rng.f64(), self.now);
+            }
             let path = stages.iter().filter_map(|stage| stage.rule.as_ref().map(RuleKey::of));
             if self.counted_drops.swallows(path.clone(), self.now) {
                 let counted = stages.into_iter().map(|stage| Stage { effects: Vec::new(), ..stage });
@@ -103,6 +106,30 @@ impl Switch {
                 self.carry_out(&packet, stages, self.profile.counter_lag);
             }
         }
+    }
+
+    /// Has the flow cache revised, if there is one.
+    pub(super) fn note_change(&mut self) {
+        if self.habits.revision_time.is_some() {
+            self.flow_cache.note_change(self.now);
+        }
+    }
+
+    pub(super) fn revise_cache(&mut self) {
+        while let Some(header) = self.flow_cache.poll(self.habits.revision_time.unwrap_or_default(), self.now)
+        {
+            self.flow_cache.revise(&header, self.stages(self.forwarding(), &header));
+        }
+    }
+
+    /// The frames that the flow cache would not yet send as the tables do.
+    pub fn stale_flows(&self) -> Vec<Header> {
+        let effects =
+            |stages: &[Stage]| stages.iter().flat_map(|stage| stage.effects.clone()).collect::<Vec<_>>();
+        let flows = self.flow_cache.flows();
+        let stale = flows
+            .filter(|(header, cached)| effects(cached) != effects(&self.stages(self.forwarding(), header)));
+        stale.map(|(header, _)| header.clone()).collect()
     }
 
     /// Fails if the data is no frame.

@@ -11,6 +11,7 @@ mod groups;
 mod listing;
 mod nicira;
 mod requests;
+mod revisions;
 mod rewrite;
 mod statistics;
 mod tables;
@@ -23,9 +24,10 @@ pub use tables::{Fault, Visibility};
 
 use self::cache::StaleDrops;
 use self::counters::Counters;
-use self::forward::TokenBucket;
+use self::forward::{Stage, TokenBucket};
 use self::listing::SlowListing;
 use self::nicira::Nicira;
+use self::revisions::FlowCache;
 use self::tables::Tables;
 use super::{Habits, Profile};
 use crate::model::{Dpid, Group, Match, MeterId, PortNo, Rule, RuleKey, Ruleset, Xid, flow_flags};
@@ -92,6 +94,7 @@ pub struct Switch {
     tables: Tables,
     stale_drops: StaleDrops,
     counted_drops: StaleDrops,
+    flow_cache: FlowCache<Vec<Stage>>,
     counters: Counters,
     listing: SlowListing,
     /// The state of each meter. `None` is the switch's own limit on PacketIns.
@@ -118,6 +121,7 @@ impl Switch {
             tables: Tables::default(),
             stale_drops: StaleDrops::default(),
             counted_drops: StaleDrops::default(),
+            flow_cache: FlowCache::default(),
             counters: Counters::default(),
             listing: SlowListing::default(),
             buckets: BTreeMap::new(),
@@ -186,16 +190,19 @@ impl Switch {
     /// Breaks the switch. Returns false, and does nothing, if a rule to be harmed is not forwarding.
     #[must_use]
     pub fn inject(&mut self, fault: &Fault, visibility: Visibility) -> bool {
+        self.note_change();
         self.tables.inject(fault, visibility, self.now, &self.profile)
     }
 
     /// Gives a rule another match, while it is listed and counted as before. Returns whether that could be done.
     pub fn corrupt(&mut self, rule: &Rule, matches: Match) -> bool {
+        self.note_change();
         self.tables.corrupt(rule, matches)
     }
 
     /// Changes a group, while it is listed as before.
     pub fn corrupt_group(&mut self, group: Group) {
+        self.note_change();
         self.tables.forwarding.insert_group(group);
     }
 
@@ -206,6 +213,7 @@ impl Switch {
 
     /// Undoes every hidden fault and jam.
     pub fn heal(&mut self) {
+        self.note_change();
         self.tables.heal();
         (self.stale_drops, self.counted_drops) = Default::default();
     }
@@ -214,7 +222,7 @@ impl Switch {
     pub fn reboot(&mut self) {
         self.output.extend(std::mem::take(&mut self.sessions).into_keys().map(Output::Closed));
         (self.tables, self.stale_drops, self.counters, self.listing, self.generation) = Default::default();
-        self.counted_drops = StaleDrops::default();
+        (self.counted_drops, self.flow_cache) = Default::default();
     }
 
     /// Adds a port, or changes whether it has a carrier.
@@ -302,15 +310,23 @@ impl Switch {
     pub fn deadline(&self) -> Option<Duration> {
         let replies =
             self.sessions.values().filter_map(|session| session.owed.front()).map(|&(when, _)| when);
-        replies.chain(self.tables.deadline()).chain(self.listing.deadline()).min()
+        replies
+            .chain(self.tables.deadline())
+            .chain(self.listing.deadline())
+            .chain(self.flow_cache.deadline())
+            .min()
     }
 
     pub fn advance(&mut self, now: Duration) {
         self.now = self.now.max(now);
+        if self.habits.revision_time.is_some() && self.tables.deadline().is_some_and(|at| at <= self.now) {
+            self.note_change();
+        }
         for removed in self.tables.advance(self.now, &self.profile) {
             self.announce_removal(removed);
         }
         self.counters.advance(self.now);
+        self.revise_cache();
         while let Some((connection, message)) = self.listing.poll(self.now) {
             if self.sessions.contains_key(&connection) {
                 self.write(connection, |out| out.extend(message));

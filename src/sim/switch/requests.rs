@@ -26,6 +26,8 @@ pub(super) const BAD_PORT: Failure = (BAD_REQUEST, 11);
 const BAD_PACKET: Failure = (BAD_REQUEST, 12);
 const BAD_OUT_GROUP: Failure = (BAD_ACTION, 9);
 const BAD_GOTO: Failure = (BAD_INSTRUCTION, 2);
+const BAD_FIELD: Failure = (BAD_MATCH, 6);
+const BAD_SET_TYPE: Failure = (BAD_ACTION, 13);
 const BAD_PREREQUISITE: Failure = (BAD_MATCH, 9);
 const TABLE_FULL: Failure = (FLOW_MOD_FAILED, 1);
 const NOT_PERMITTED: Failure = (FLOW_MOD_FAILED, 4);
@@ -228,6 +230,19 @@ impl Switch {
                 return Err(refused(Refusal::UnknownMeter));
             }
         }
+        if let Some((matched, set)) =
+            self.habits.first_table_fields.as_ref().filter(|_| adds && rule.table.0 == 0)
+        {
+            if rule.matches.fields().any(|(field, ..)| !matched.contains(&field)) {
+                return Err(BAD_FIELD);
+            } else if rule
+                .instructions
+                .actions()
+                .any(|it| matches!(it, Action::SetField(field, _) if !set.contains(field)))
+            {
+                return Err(BAD_SET_TYPE);
+            }
+        }
         if adds && rule.priority > self.profile.top_priority {
             return Err(NOT_PERMITTED);
         }
@@ -264,6 +279,7 @@ impl Switch {
                 self.tables.renew(rule, self.now);
             }
         }
+        self.note_change();
         for last in self.tables.commit(changes, adds, self.now, &self.profile, &mut self.rng) {
             self.announce_removal(removal(last, reason));
         }

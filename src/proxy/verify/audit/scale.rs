@@ -9,7 +9,6 @@ use crate::model::{PortNo, Rule};
 use crate::probe::Entry;
 use crate::proxy::ledger::Account;
 use crate::proxy::subject::Packed;
-use crate::proxy::tags::Source;
 use crate::proxy::time::Time;
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
@@ -81,7 +80,7 @@ impl Scale {
     /// They are discovery frames, which its hosts get anyway.
     pub fn of_port(like: &Weighing, port: PortNo, env: &Env<'_>, out: &mut Outbox<'_>) -> Scale {
         let token = out.issue_token();
-        let frame = env.settings.tags.lldp(Source::Discovery, out.marker(token, 0));
+        let frame = env.links.hail(env.dpid, out.marker(token, 1));
         out.retire_token(token);
         std::iter::repeat_n(frame, WEIGHED_PROBES.into())
             .for_each(|frame| out.send_over_link(env.end(port), frame));

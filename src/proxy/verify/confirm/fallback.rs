@@ -97,11 +97,11 @@ impl Fallback {
     }
 
     /// Starts a batch. Returns what has to be read back for it, and whether any of that is being tried for the
-    /// first time.
+    /// first time. `serial` gives a number of the sentinel that follows the requests up to some one.
     pub fn start_batch(
         &mut self,
         tracker: &mut Tracker,
-        sentinel: &mut Sentinel,
+        serial: impl FnOnce(Seq, &mut Outbox<'_>) -> Option<Serial>,
         expected: &Expected,
         prober: &mut Prober,
         env: &Env<'_>,
@@ -127,7 +127,8 @@ impl Fallback {
         let is_first_try = members.iter().any(|member| !has_seen_sentinel(tracker, member.id));
         self.pause =
             if is_first_try { timing::FIRST_BATCH_PAUSE } else { timing::next_batch_pause(self.pause) };
-        let sentinel = if is_first_try { sentinel.advance(env, out) } else { None };
+        let last = members.iter().map(|member| member.seq).max().filter(|_| is_first_try);
+        let sentinel = last.and_then(|last| serial(last, out));
         self.batch = Some(Batch { members, sentinel, is_read: false });
         (subjects, is_first_try)
     }
@@ -162,6 +163,7 @@ impl Fallback {
             return Some(env.now + timing::LINK_POLL);
         }
         self.ended = env.now;
+        tracker.assurances_mut().set_sentinel(sentinel.is_working());
         let counter_patience = self.counter_patience(prober, env);
         for done in 0.. {
             if done >= LEAST && env.effort.is_spent() {
@@ -174,11 +176,12 @@ impl Fallback {
             else {
                 continue;
             };
+            let is_held = tracker.glimpses().holds(member.id, pending.sent(), env);
             let Some(attempt) = tracker.attempts().get(member.id) else { continue };
             let State::Unprobeable { probe, .. } = attempt.state() else { continue };
             let counted_since = attempt.counter_probe.as_ref().map(|_| attempt.first_look.unwrap_or(env.now));
             let lag = timing::lag_margin(prober.pace().lag(env.now), env.settings.barriers.deadline);
-            let evidence = member.evidence.filter(|&evidence| {
+            let evidence = member.evidence.filter(|_| !is_held).filter(|&evidence| {
                 self.has_waited_enough(
                     evidence,
                     counted_since,
@@ -200,10 +203,14 @@ impl Fallback {
                 }
                 Some(evidence) if has_probes_left && !env.settings.observe_only => {
                     expected.vouch(member.id, evidence);
+                    tracker.assure(member.id, evidence);
                     tracker.move_to(member.id, State::Queued, expected, prober, env, out);
                     out.push(Output::Wake(env.now));
                 }
-                Some(_) => tracker.end(member.id, evidence, expected, prober, env, out),
+                Some(evidence) => {
+                    tracker.assure(member.id, evidence);
+                    tracker.end(member.id, Some(evidence), expected, prober, env, out);
+                }
             }
         }
         self.batch = None;

@@ -5,14 +5,21 @@
 //! | Part | Its job |
 //! |---|---|
 //! | `probing`, `fallback` | Confirming by a probe. Confirming the changes that no probe can. |
-//! | `tracker` | Moving each change between states, its deadline, and its end. |
-//! | `state`, `acks`, `sentinel` | The states and their transitions. Acknowledgements. The sentinel. |
+//! | `tracker`, `cache` | Moving each change between states, its deadline, and its end. Whether and how a flow cache is awaited. |
+//! | `revisions` | Seeing a flow cache catch up. |
+//! | `state`, `acks`, `assurance`, `glimpse`, `guesses`, `rush`, `sentinel` | The states and their transitions. Acknowledgements. The evidence behind each reply. Changes that undo each other. Probes that need no search. When routine work gives way. The sentinel. |
 //! | `postpone` | Stand-ins for drop rules. |
 
 mod acks;
+mod assurance;
+mod cache;
 mod fallback;
+mod glimpse;
+mod guesses;
 pub mod postpone;
 mod probing;
+mod revisions;
+mod rush;
 mod sentinel;
 mod state;
 #[cfg(test)]
@@ -22,22 +29,27 @@ mod tracker;
 pub use probing::Answer;
 
 use super::env::Env;
-use super::expected::{Expected, Transition};
+use super::expected::{Expected, Origin, Transition};
 use super::outbox::Outbox;
 use super::plans::Plans;
+use super::predict::Aim;
 use super::prober::{Measured, Prober, Urgency};
 use super::readback::{Listing, Reader};
-use crate::model::{Header, Xid};
-use crate::proxy::channel::Standing;
+use super::timing;
+use crate::model::{FlowMod, Xid};
+use crate::proxy::channel::{Outlook, Standing};
 use crate::proxy::describe;
 use crate::proxy::ids::{ChannelId, QueryId, Seq};
-use crate::proxy::marker::Marker;
-use crate::proxy::subject::Subject;
+use crate::proxy::status::Assurance;
+use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::{Time, earliest};
+use crate::proxy::topology::Arrival;
+use cache::CacheWait;
 use fallback::Fallback;
 use probing::Probing;
+use rush::Rush;
 use sentinel::Sentinel;
-use state::{Stage, State};
+use state::{Probe, Stage, State};
 use tracker::Tracker;
 
 #[derive(Default)]
@@ -46,14 +58,56 @@ pub struct Confirmer {
     probing: Probing,
     fallback: Fallback,
     sentinel: Sentinel,
+    cache: CacheWait,
+    rush: Rush,
+    /// The last change that was not there when it was first looked for.
+    late: Seq,
     /// Whether more requests have become awaited since the measurements under way were last hurried.
     is_newly_awaited: bool,
 }
 
 /// Barriers and acknowledgements.
 impl Confirmer {
+    pub fn note_request(&mut self, origin: &Origin, env: &Env<'_>) {
+        self.cache.note_request(origin, env);
+    }
+
+    /// A barrier now waits for the requests up to `through`.
+    pub fn note_barrier(&mut self, through: Seq) {
+        self.cache.note_barrier(through);
+        self.hurry(through);
+    }
+
+    /// Until when routine work should give way to the changes that barriers wait for.
+    pub fn rushes_until(&mut self, expected: &Expected, now: Time) -> Option<Time> {
+        let is_awaited = expected.pending().iter().next().is_some_and(|(id, _)| self.is_awaited(id.seq));
+        self.rush.follow(if is_awaited { expected.pending().len() } else { 0 }, now)
+    }
+
+    pub fn has_had_barriers(&self) -> bool {
+        self.cache.has_had_barriers()
+    }
+
+    /// Counts a reply for the requests after `after`, up to `through`.
+    pub fn count_barrier(&mut self, after: Seq, through: Seq, out: &mut Outbox<'_>) {
+        self.tracker.assurances_mut().count(after, through, out);
+    }
+
+    pub fn barriers(&self) -> [u64; Assurance::ALL.len()] {
+        self.tracker.assurances().barriers()
+    }
+
+    /// How far the tables have got, if later changes may be sent before the barriers ahead of them are answered. An
+    /// operator who has asked for a wait after each barrier gets that before anything else too.
+    pub fn outlook(&self, expected: &Expected, prober: &Prober, env: &Env<'_>) -> Option<Outlook> {
+        let limits = &env.settings.barriers;
+        let is_strict = limits.awaits_cache() == Some(true) || !limits.settle.is_zero();
+        (cache::keeps_order(prober, env) && !is_strict && !self.tracker.has_failures())
+            .then(|| Outlook { confirmed: self.cache.confirmed(expected), late: self.late })
+    }
+
     /// Something now waits for the requests up to `through`.
-    pub fn hurry(&mut self, through: Seq) {
+    fn hurry(&mut self, through: Seq) {
         self.tracker.await_through(through);
         self.is_newly_awaited = true;
     }
@@ -81,18 +135,18 @@ impl Confirmer {
         &mut self,
         after: Seq,
         through: Seq,
-        expected: &Expected,
+        (expected, prober, reader): (&Expected, &Prober, &Reader),
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Standing {
-        let (waiting, limits) =
-            (Standing::Waiting { progress: self.tracker.last_progress() }, &env.settings.barriers);
+        let progress = self.tracker.last_progress().max(self.cache.last_progress());
+        let (waiting, limits) = (Standing::Waiting { progress }, &env.settings.barriers);
         if !expected.is_certain() || expected.pending().iter().next().is_some_and(|(id, _)| id.seq <= through)
         {
             waiting
         } else if let Some(reason) = self.tracker.report_failures(after, through, limits.on_deadline) {
             Standing::Failed(reason)
-        } else if limits.await_cache && !self.sentinel.await_cache(through, expected, env, out) {
+        } else if !self.cache.is_over(through, &self.sentinel, (expected, prober, reader), env, out) {
             waiting
         } else {
             Standing::Confirmed
@@ -133,6 +187,38 @@ impl Confirmer {
         out: &mut Outbox<'_>,
     ) -> bool {
         self.tracker.begin(transition, expected, prober, env, out)
+    }
+
+    /// Takes the probe that monitoring had for a rule that has just been deleted.
+    pub fn offer(&mut self, subject: &Subject, probe: Packed, expected: &Expected) {
+        expected
+            .pending()
+            .id_of(subject)
+            .into_iter()
+            .for_each(|id| self.tracker.set_last_probe(id, probe.clone()));
+    }
+
+    /// Takes a request that is about to be passed on, in case it undoes a pending change.
+    pub fn glimpse(
+        &mut self,
+        request: &FlowMod,
+        plans: &Plans,
+        expected: &Expected,
+        prober: &mut Prober,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        let Some(id) = glimpse::undone_by(request, expected) else { return };
+        let own = self
+            .tracker
+            .attempts()
+            .get(id)
+            .and_then(|it| it.state().probe().map(Probe::packed).or(it.last_probe.as_ref()));
+        if let Some(probe) =
+            own.or_else(|| plans.probe(expected.pending().get(id)?.current().rule()?)).cloned()
+        {
+            self.tracker.glimpses().look(id, &probe, expected, prober, env, out);
+        }
     }
 
     /// An entry has been seen to be right, so it no longer matters that a change to it went unconfirmed.
@@ -179,6 +265,7 @@ impl Confirmer {
             return None;
         }
         probing.want_counter_probes(self.fallback.wants_counters(prober, env.now));
+        probing.set_direct(cache::allows_direct_probes(prober, env));
         probing.unblock(tracker, expected, prober, env, out);
         earliest([
             Some(tracker.expire(expected, prober, env, out)),
@@ -196,7 +283,7 @@ impl Confirmer {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Option<Time> {
-        let Confirmer { tracker, fallback, sentinel, .. } = self;
+        let Confirmer { tracker, fallback, sentinel, cache, .. } = self;
         let next = fallback.finish_batch(tracker, sentinel, expected, prober, env, out);
         let Some((due, urgency)) = fallback.next_batch(tracker, expected, env) else { return next };
         if env.now < due {
@@ -204,9 +291,14 @@ impl Confirmer {
         }
         // Changes whose queries are still to be answered would each need a batch of their own.
         let awaits_answers = urgency == Urgency::Urgent && self.probing.has_queries_out();
-        if !reader.is_busy() && !awaits_answers {
-            let (subjects, is_first_try) =
-                fallback.start_batch(tracker, sentinel, expected, prober, env, out);
+        if env.links.is_returning(env.dpid) {
+            return Some(env.now + timing::LINK_POLL);
+        } else if !reader.is_busy() && !awaits_answers {
+            let followed = cache.followed(expected, prober, env);
+            let serial = |last, out: &mut Outbox<'_>| {
+                if last <= followed { Some(sentinel.serial()) } else { sentinel.advance(env, out) }
+            };
+            let (subjects, is_first_try) = fallback.start_batch(tracker, serial, expected, prober, env, out);
             reader.confirm(subjects, is_first_try);
         }
         None
@@ -219,7 +311,8 @@ impl Confirmer {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Option<Time> {
-        self.sentinel.tend(expected, prober, env, out)
+        let keeps_flow = self.cache.tend(&mut self.sentinel, expected, prober, env, out);
+        self.sentinel.tend(keeps_flow, expected, prober, env, out)
     }
 
     pub fn sentinel_has_worked(&self) -> bool {
@@ -228,13 +321,13 @@ impl Confirmer {
 
     pub fn sentinel_arrival(
         &mut self,
-        marker: Marker,
-        header: &Header,
+        arrival: &Arrival,
         prober: &mut Prober,
-        now: Time,
+        env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
-        self.sentinel.arrival(marker, header, prober, now, out);
+        self.sentinel.arrival(arrival, prober, env, out);
+        self.cache.look(&mut self.sentinel, env.now);
     }
 
     pub fn has_asked(&self, query: QueryId) -> bool {
@@ -260,6 +353,12 @@ impl Confirmer {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) {
+        if self.tracker.glimpses().take(measured, expected) {
+            return;
+        } else if let (Aim::Confirm(id), true) = (&measured.aim, measured.was_missed) {
+            self.late = self.late.max(id.seq);
+            self.cache.doubt(id.seq);
+        }
         self.probing.take_measured(measured, &mut self.tracker, expected, prober, env, out);
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::guesses::Guesses;
 use super::state::{Probe, Stage, State};
 use super::tracker::Tracker;
 use crate::probe::{Proof, Query};
@@ -14,7 +15,7 @@ use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::{Expected, Method, PendingId};
 use crate::proxy::verify::outbox::{Outbox, Output};
 use crate::proxy::verify::plans::Plans;
-use crate::proxy::verify::predict::{Aim, Obstacle, empty_group, predict};
+use crate::proxy::verify::predict::{Aim, Obstacle, Prediction, empty_group, predict};
 use crate::proxy::verify::prober::{Ending, Measured, Mode, Prober, Urgency};
 use crate::proxy::verify::timing::{self, LINK_PATIENCE, UNACKNOWLEDGED, UNHURRIED};
 
@@ -37,6 +38,9 @@ pub struct Probing {
     queries: FxHashMap<QueryId, PendingId>,
     /// Whether to ask for a counter probe where a new rule has no other.
     wants_counter_probes: bool,
+    /// Whether the changes that barriers wait for are probed through `TABLE`, right behind their requests.
+    is_direct: bool,
+    guesses: Guesses,
     /// When the blocked changes are next looked at, and the last that was tried again.
     next_unblock: Time,
     last_retried: Option<PendingId>,
@@ -53,6 +57,10 @@ impl Probing {
 
     pub fn want_counter_probes(&mut self, wanted: bool) {
         self.wants_counter_probes = wanted;
+    }
+
+    pub fn set_direct(&mut self, is_direct: bool) {
+        self.is_direct = is_direct;
     }
 
     /// Finds probes for the changes that need one, and returns when there is more to do.
@@ -88,12 +96,21 @@ impl Probing {
                 predict(&probe.header(), &Aim::Confirm(id), expected, env)
                     .is_ok_and(|it| it.proof == Some(Proof::Arrival))
             };
+            let guess = || match (pending.subject(), pending.current()) {
+                _ if pending.older().len() > 1 => None,
+                (_, Version::Rule(rule)) => self.guesses.guess(rule),
+                (Subject::Rule(_), Version::Absent) => (tracker.attempts().get(id)?.last_probe.clone())
+                    .or_else(|| self.guesses.guess(pending.older()[0].rule()?)),
+                _ => None,
+            };
             let state = if env.settings.observe_only || pending.method() == Method::Ambiguous {
                 State::unprobeable(None)
             } else if let Some(probe) =
                 pending.current().rule().and_then(|rule| plans.probe(rule)).filter(tells)
             {
                 State::Ready(Probe::First(probe.clone()))
+            } else if let Some(probe) = guess() {
+                State::Ready(Probe::Guessed(probe))
             } else {
                 self.ask(id, None, expected, out)
             };
@@ -156,7 +173,11 @@ impl Probing {
         };
         let state = match (answer.probe, first.clone()) {
             _ if *query != answer.query => return,
-            (Some(probe), None) => State::Ready(Probe::First(probe)),
+            (Some(probe), None) => {
+                let rule = pending.current().rule().or(pending.older()[0].rule());
+                rule.into_iter().for_each(|rule| self.guesses.learn(rule, &probe));
+                State::Ready(Probe::First(probe))
+            }
             (Some(detour), Some(_)) => State::Ready(Probe::Second(detour)),
             (None, Some((first, blockers))) => State::Blocked(Probe::Second(first), blockers),
             (None, None) => State::unprobeable(None),
@@ -179,9 +200,13 @@ impl Probing {
         let (mut due_now, mut next) = (Vec::new(), None);
         for &id in tracker.attempts().at(Stage::Ready) {
             let Some(pending) = expected.pending().get(id) else { continue };
-            let is_acked = expected.is_acked(pending.last_seq()) || env.settings.barriers.answer_early;
+            let is_acked = expected.is_acked(pending.last_seq())
+                || env.settings.barriers.answer_early
+                || self.is_direct && tracker.is_awaited(id.seq);
             let due = if is_acked { env.now } else { pending.sent() + UNACKNOWLEDGED };
-            if due_now.len() == STARTS {
+            if self.queries.len() >= 2 * QUERIES {
+                break;
+            } else if due_now.len() == STARTS {
                 next = Some(env.now);
                 break;
             } else if due <= env.now {
@@ -215,11 +240,25 @@ impl Probing {
         let Some(attempt) = tracker.attempts().get(id) else { return };
         let Some(probe) = attempt.state().probe().cloned() else { return };
         let is_patient = attempt.first_look.is_none_or(|look| env.now < look + LINK_PATIENCE);
-        let state = match (predict(&probe.packed().header(), &Aim::Confirm(id), expected, env), probe) {
+        let is_removal =
+            expected.pending().get(id).is_some_and(|pending| *pending.current() == Version::Absent);
+        let prediction = predict(&probe.packed().header(), &Aim::Confirm(id), expected, env);
+        // The planner may have one that arrives, or that cannot leak whatever the switch does.
+        let is_good = |it: &Prediction| !it.may_leak && (is_removal || it.proof == Some(Proof::Arrival));
+        let probe = match probe {
+            Probe::Guessed(guess) if prediction.as_ref().is_ok_and(is_good) => Probe::First(guess),
+            other => other,
+        };
+        let state = match (prediction, probe) {
+            (_, Probe::Guessed(_)) => self.ask(id, None, expected, out),
             (Ok(mut prediction), probe) => {
-                let is_removal =
-                    expected.pending().get(id).is_some_and(|pending| *pending.current() == Version::Absent);
-                prediction.skips_link = is_removal && prober.would_only_cache_a_drop(&prediction, env);
+                // Where the cache is not awaited, a probe that is in it still shows that one flow has been revised.
+                let mut is_of_use = || {
+                    env.settings.barriers.awaits_cache() == Some(false)
+                        && prober.is_cached(&prediction, env.now)
+                };
+                prediction.skips_link = self.is_direct && tracker.is_awaited(id.seq) && !is_of_use()
+                    || is_removal && prober.would_only_cache_a_drop(&prediction, env);
                 let urgency = if tracker.is_awaited(id.seq) { Urgency::Urgent } else { Urgency::Routine };
                 State::Probing(probe, prober.start(Aim::Confirm(id), prediction, Mode::Confirm, urgency, out))
             }
@@ -291,6 +330,7 @@ impl Probing {
         } else if pending.vouched().is_some() {
             tracker.rule_out_oldest(id, Some(measured.evidence()), expected, prober, env, out);
         } else {
+            tracker.assure(id, measured.prediction.way_in().into());
             tracker.end(id, Some(measured.evidence()), expected, prober, env, out);
         }
     }

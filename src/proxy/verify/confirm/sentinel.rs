@@ -3,22 +3,18 @@
 //! To learn whether the data plane has got past some changes, we give the rule a new serial number after them,
 //! and probe it until that number comes back.
 //!
-//! It can also show when a flow cache has caught up. Its probe then comes over a link, always with the same
-//! header, so it is answered from the cache. Open vSwitch revises its cached flows in passes, in no fixed order,
-//! and one new number is not enough:
-//!
-//! 1. The first may be seen in a pass that began before the controller's changes, and so missed some of their flows.
-//! 2. The second is seen in a later pass, which covers them all, but may not have reached them yet.
-//! 3. The third is seen in a pass after that, so the second pass is complete.
+//! While it is *watched*, its probe comes over a link, always with the same header, and so is answered from the switch's
+//! flow cache. A new number then shows that the cache is being revised.
 
-use crate::model::{Header, PortNo, TableId};
+use crate::model::{PortNo, TableId};
 use crate::packet;
-use crate::proxy::ids::{End, Seq};
+use crate::proxy::ids::End;
 use crate::proxy::ledger::Account;
 use crate::proxy::marker::{Marker, Token};
 use crate::proxy::settings::Tags;
+use crate::proxy::tags::Stamp;
 use crate::proxy::time::Time;
-use crate::proxy::topology;
+use crate::proxy::topology::{self, Arrival};
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::expected::Expected;
 use crate::proxy::verify::outbox::{Outbox, Output};
@@ -49,14 +45,22 @@ enum State {
     Passed,
 }
 
-/// A wait for the flow cache.
-#[derive(Clone, Copy)]
-struct CacheWait {
-    /// The last request that it answers for.
-    through: Seq,
-    /// The number that is awaited, and how many are to come after it.
-    serial: Serial,
-    left: u8,
+/// The bit of a probe's step that says that it was sent to meet the cache.
+const TO_CACHE: u16 = 1 << 15;
+
+/// What is known of the cached flow that the probes meet.
+#[derive(Default)]
+struct Flow {
+    /// The neighbour's end of the link that they come in by.
+    way: Option<End>,
+    /// When one last came back.
+    heard: Option<Time>,
+    /// Whether one has had an old number. Until then they may be passing the cache by, as over a patch port.
+    has_been_stale: bool,
+    /// Whether it was there before the present number, so that only a revision can bring that.
+    predates_serial: bool,
+    /// Set when they have stopped coming back, to when they are worth another try.
+    rests_until: Time,
 }
 
 #[derive(Default)]
@@ -70,9 +74,12 @@ pub struct Sentinel {
     has_worked: bool,
     /// Set once a number has failed to come back, to when the sentinel is worth another try.
     rests_until: Option<Time>,
-    /// The cache is known to have been revised after the requests up to this one.
-    revised_through: Seq,
-    cache_wait: Option<CacheWait>,
+    /// Whether the last number that passed came back.
+    is_working: bool,
+    /// How far behind its last number was, leaving a cache aside.
+    lag: Time,
+    is_watched: bool,
+    flow: Flow,
     /// Until the rule is first live, its probes meet the controller's rules. This is the last one's route and size.
     stray: Option<(Route, usize)>,
 }
@@ -96,11 +103,43 @@ impl Sentinel {
         self.has_worked
     }
 
+    pub fn is_working(&self) -> bool {
+        self.is_working
+    }
+
+    pub fn lag(&self) -> Time {
+        self.lag
+    }
+
+    pub fn serial(&self) -> Serial {
+        self.serial
+    }
+
+    /// Whether the last number that passed came from a flow that the cache had to revise for it.
+    pub fn has_shown_revision(&self) -> bool {
+        self.is_working && self.flow.predates_serial
+    }
+
+    /// Whether its probes have been seen to meet a cache.
+    pub fn meets_cache(&self) -> bool {
+        self.flow.has_been_stale
+    }
+
+    pub fn can_be_watched(&self, expected: &Expected, env: &Env<'_>) -> bool {
+        self.rests_until.is_none_or(|until| env.now >= until)
+            && env.now >= self.flow.rests_until
+            && env.links.sentinel(env.dpid).is_some_and(|(stamp, _)| stamp != Stamp::Destination)
+            && way_in(expected, env).is_some()
+    }
+
+    pub fn watch(&mut self, is_watched: bool) {
+        self.is_watched = is_watched;
+    }
+
     /// Gives the rule a new number and returns that, unless this switch cannot have a sentinel.
     pub fn advance(&mut self, env: &Env<'_>, out: &mut Outbox<'_>) -> Option<Serial> {
-        if self.rests_until.is_some_and(|until| env.now < until)
-            || env.links.sentinel_type(env.dpid).is_none()
-        {
+        if self.rests_until.is_some_and(|until| env.now < until) || env.links.sentinel(env.dpid).is_none() {
+            self.is_working = false;
             return None;
         }
         let token = out.issue_token();
@@ -112,6 +151,8 @@ impl Sentinel {
         let passed = if let State::Awaited { passed, .. } = self.state { passed } else { self.serial };
         self.serial = Serial(self.serial.0.wrapping_add(1));
         (self.state, self.polls, self.next_poll) = (State::Awaited { since: env.now, passed }, 0, env.now);
+        self.flow.predates_serial =
+            self.is_watched && self.flow.heard.is_some_and(|at| env.now < at + timing::SURELY_CACHED);
         if let Some(old) = self.token.replace(token) {
             out.retire_token(old);
         }
@@ -120,9 +161,11 @@ impl Sentinel {
         Some(self.serial)
     }
 
-    /// Probes the rule if that is due, and returns when it next is.
+    /// Probes the rule if that is due, and returns when it next is. Only a flow that stays in the cache can show a
+    /// revision, so with `keeps_flow` it is probed now and then in any case.
     pub fn tend(
         &mut self,
+        keeps_flow: bool,
         expected: &Expected,
         prober: &mut Prober,
         env: &Env<'_>,
@@ -139,11 +182,14 @@ impl Sentinel {
             if !env.settings.observe_only && env.links.lag(env.dpid) != Some(lag) {
                 out.links(topology::Request::Lag(lag));
             }
-            // Only a flow that stays in the cache can show a revision of it.
-            return if limits.await_cache { self.poll(None, expected, prober, env, out) } else { None };
+            let keeps_flow = keeps_flow && self.can_be_watched(expected, env);
+            return if keeps_flow { self.poll(None, expected, prober, env, out) } else { None };
         };
         let patience = if self.has_worked { limits.max_hold } else { timing::one_method(limits.deadline) };
-        let is_installed = env.links.sentinel_type(env.dpid).is_some();
+        let is_installed = env.links.sentinel(env.dpid).is_some();
+        if !is_installed && env.links.is_returning(env.dpid) && now < since + patience {
+            return Some(now + timing::LINK_POLL);
+        }
         if is_installed && now < since + patience {
             return self.poll(Some(now - since), expected, prober, env, out);
         }
@@ -151,7 +197,7 @@ impl Sentinel {
             let message = "the sentinel's probe does not come back, so changes that no probe can confirm are only read back";
             out.warn("no_sentinel", message);
         }
-        self.state = State::Passed;
+        (self.state, self.is_working) = (State::Passed, false);
         Some(now)
     }
 
@@ -164,18 +210,15 @@ impl Sentinel {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Option<Time> {
-        let (token, kind) = self.token.zip(env.links.sentinel_type(env.dpid))?;
+        let (token, form) = self.token.zip(env.links.sentinel(env.dpid))?;
         if env.now < self.next_poll {
             return Some(self.next_poll);
         }
-        self.polls = self.polls.saturating_add(1);
-        let watches_cache = age.is_none() || self.cache_wait.is_some();
-        // A PacketOut to `TABLE` may bypass the slow part of a switch, so that is only for when the link may have failed.
-        let trusts_link = age < Some(timing::sentinel_link_patience(env.settings.barriers.deadline));
-        let neighbour =
-            way_in(expected, env).filter(|_| watches_cache || trusts_link || self.polls.is_multiple_of(2));
-        let variant = (neighbour.is_some() && !watches_cache).then_some(prober.counts().sent as u16);
-        let frame = env.settings.tags.sentinel_probe(kind, variant, out.marker(token, self.polls));
+        self.polls = (self.polls + 1).min(TO_CACHE - 1);
+        let (neighbour, is_to_cache) = self.way(age, expected, env);
+        let variant = (neighbour.is_some() && !is_to_cache).then_some(prober.counts().sent as u16);
+        let marker = out.marker(token, self.polls | if is_to_cache { TO_CACHE } else { 0 });
+        let frame = env.settings.tags.sentinel_probe(form, self.serial.0, variant, marker);
         if let Some((header, _)) = packet::parse(&frame).filter(|_| !self.has_worked && age.is_some()) {
             let header = header.arriving_on(
                 neighbour.and_then(|end| env.links.peer(end)).map_or(PortNo::CONTROLLER, |end| end.port),
@@ -193,56 +236,62 @@ impl Sentinel {
         Some(self.next_poll)
     }
 
-    /// Takes a frame that has come back, if it is the sentinel's probe with the awaited number.
-    pub fn arrival(
-        &mut self,
-        marker: Marker,
-        header: &Header,
-        prober: &mut Prober,
-        now: Time,
-        out: &mut Outbox<'_>,
-    ) {
+    /// The link that the next probe comes in by, if any, and whether it is to meet the cached flow.
+    fn way(&mut self, age: Option<Time>, expected: &Expected, env: &Env<'_>) -> (Option<End>, bool) {
+        let (way, patience) =
+            (way_in(expected, env), timing::sentinel_link_patience(env.settings.barriers.deadline));
+        let is_unheard = self.flow.heard.is_none_or(|at| env.now >= at + patience);
+        if self.is_watched && age >= Some(patience) && is_unheard {
+            self.flow = Flow { rests_until: env.now + timing::SENTINEL_REST, ..Flow::default() };
+        }
+        if way.is_some() && env.now >= self.flow.rests_until && (age.is_none() || self.is_watched) {
+            if self.flow.way != way {
+                self.flow = Flow { way, ..Flow::default() };
+            }
+            return (way, true);
+        }
+        self.flow.predates_serial = false;
+        // A PacketOut to `TABLE` may bypass the slow part of other switches, so there it is only for when the link may
+        // have failed. In Open vSwitch it waits behind the new number, and a long queue is then not taken for lag.
+        let trusts_link = age < Some(patience) || self.polls.is_multiple_of(2);
+        (way.filter(|_| trusts_link && !env.abilities.has_flow_cache()), false)
+    }
+
+    /// Takes a frame that has come back, if it is the sentinel's probe.
+    pub fn arrival(&mut self, arrival: &Arrival, prober: &mut Prober, env: &Env<'_>, out: &mut Outbox<'_>) {
+        let (now, Marker { token, step }) = (env.now, arrival.marker);
+        let Some((stamp, _)) = env.links.sentinel(env.dpid).filter(|_| self.token == Some(token)) else {
+            return;
+        };
+        // A probe that was sent to its number has that number whichever rule returns it.
+        let is_ours =
+            arrival.at.dpid == env.dpid && (stamp != Stamp::Destination || arrival.caught != Some(false));
+        let Some(serial) = Tags::sentinel_serial(stamp, &arrival.header).filter(|_| is_ours) else { return };
+        let (polls, is_from_cache) = (step & !TO_CACHE, step & TO_CACHE != 0);
+        if is_from_cache {
+            self.flow.heard = Some(now);
+            self.flow.has_been_stale |= serial != self.serial.0 && self.lag.is_zero();
+        }
         let State::Awaited { since, .. } = self.state else { return };
-        if self.token != Some(marker.token) || Tags::sentinel_serial(header) != Some(self.serial.0) {
+        if serial != self.serial.0 {
             return;
         }
         prober.count_seen();
         if let Some((route, size)) = self.stray.take() {
             // Each probe was charged both ways. Those before this one strayed, and the rest were caught.
-            let strayed = i32::from(marker.step) - 1;
+            let strayed = i32::from(polls) - 1;
             out.charge(&route, strayed - i32::from(self.polls), size);
             out.ledger().charge(&Account::Matched(TableId(0)), -strayed, size, now);
         }
-        (self.state, self.has_worked, self.next_poll) = (State::Passed, true, now + KEEP_WARM);
+        (self.state, self.next_poll) = (State::Passed, now + KEEP_WARM);
+        (self.has_worked, self.is_working) = (true, true);
         // A cache that is slow to be revised is no lag of the tables.
-        if marker.step > timing::LAG_SENTINEL_MISSES && now > since + timing::LAG && self.cache_wait.is_none()
-        {
-            prober.note_lag(now - since, now);
-        }
-    }
-
-    /// Whether the flow cache is known to reflect the requests up to `through`, or that cannot be found out. If
-    /// not, this sees to it that a wait is under way.
-    pub fn await_cache(
-        &mut self,
-        through: Seq,
-        expected: &Expected,
-        env: &Env<'_>,
-        out: &mut Outbox<'_>,
-    ) -> bool {
-        while self.revised_through < through {
-            let (through, left) = match self.cache_wait {
-                Some(wait) if !self.has_passed(wait.serial) => return false,
-                Some(wait) => (wait.through, wait.left),
-                None => (through, timing::CACHE_REVISIONS),
-            };
-            let serial =
-                if left > 0 && way_in(expected, env).is_some() { self.advance(env, out) } else { None };
-            self.cache_wait = serial.map(|serial| CacheWait { through, serial, left: left - 1 });
-            if serial.is_none() {
-                self.revised_through = through;
+        if !is_from_cache {
+            let is_late = polls > timing::LAG_SENTINEL_MISSES && now > since + timing::LAG;
+            self.lag = if is_late { now - since } else { Time::ZERO };
+            if is_late {
+                prober.note_lag(self.lag, now);
             }
         }
-        true
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! | From | When | To |
 //! |---|---|---|
-//! | `Queued` | The monitor's probe for the rule will do | `Ready` |
+//! | `Queued` | The monitor's probe for the rule will do, or one can be guessed | `Ready` |
+//! | `Ready` | The guess will not do | `Asking` |
 //! | `Queued` | The planner is asked for one | `Asking` |
 //! | `Queued` | No probe can tell yet, or none may be sent | `Unprobeable` |
 //! | `Asking` | The planner has a probe | `Ready` |
@@ -32,6 +33,8 @@ use crate::proxy::verify::expected::PendingId;
 /// A probe for a pending change.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Probe {
+    /// One that was at hand, and has yet to be judged.
+    Guessed(Packed),
     /// The first that was found.
     First(Packed),
     /// Other pending changes were in the way of the first, so a detour has been asked for. This is that detour,
@@ -41,7 +44,7 @@ pub enum Probe {
 
 impl Probe {
     pub fn packed(&self) -> &Packed {
-        let (Probe::First(packed) | Probe::Second(packed)) = self;
+        let (Probe::Guessed(packed) | Probe::First(packed) | Probe::Second(packed)) = self;
         packed
     }
 }
@@ -104,7 +107,7 @@ impl State {
     }
 }
 
-/// One pending change's state, and the two things about it that outlast a state.
+/// One pending change's state, and the things about it that outlast a state.
 #[derive(Default)]
 pub struct Attempt {
     state: State,
@@ -112,6 +115,8 @@ pub struct Attempt {
     pub first_look: Option<Time>,
     /// A packet that makes the new rule's counter rise.
     pub counter_probe: Option<Packed>,
+    /// The probe that monitoring had for the rule that is being deleted.
+    pub last_probe: Option<Packed>,
 }
 
 impl Attempt {

@@ -91,10 +91,9 @@ impl Rig {
         });
         let serial = given.unwrap().wrapping_add(nth - 1);
         let arrival = self.fixture.take_frames().1.pop().unwrap();
-        let header = arrival.header.with(Field::EthDst, 0x0246 << 32 | u64::from(serial));
-        self.fixture.call(|env, out| {
-            self.confirmer.sentinel_arrival(arrival.marker, &header, &mut self.prober, env.now, out)
-        });
+        let header = arrival.header.clone().with(Field::EthDst, 0x0246 << 32 | u64::from(serial));
+        let arrival = Arrival { header, ..arrival };
+        self.fixture.call(|env, out| self.confirmer.sentinel_arrival(&arrival, &mut self.prober, env, out));
         self.fixture.now += ms(1);
         self.tend();
     }
@@ -112,8 +111,15 @@ impl Rig {
     }
 
     fn standing(&mut self) -> Standing {
-        self.fixture
-            .call(|env, out| self.confirmer.standing(Seq::BEFORE_ALL, self.last, &self.expected, env, out))
+        self.fixture.call(|env, out| {
+            self.confirmer.standing(
+                Seq::BEFORE_ALL,
+                self.last,
+                (&self.expected, &self.prober, &self.reader),
+                env,
+                out,
+            )
+        })
     }
 
     fn stage(&self) -> Option<Stage> {

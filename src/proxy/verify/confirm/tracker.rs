@@ -6,6 +6,8 @@ use std::collections::VecDeque;
 use rustc_hash::FxHashMap;
 
 use super::acks::Acks;
+use super::assurance::Assurances;
+use super::glimpse::Glimpses;
 use super::state::{Attempts, Stage, State};
 use crate::proxy::describe;
 use crate::proxy::event::Evidence;
@@ -37,6 +39,8 @@ struct Failure {
 pub struct Tracker {
     attempts: Attempts,
     acks: Acks,
+    assurances: Assurances,
+    glimpses: Glimpses,
     failures: FxHashMap<Subject, Failure>,
     /// Something is waiting for the requests up to this one.
     awaited_through: Seq,
@@ -52,6 +56,22 @@ impl Tracker {
 
     pub fn acks(&mut self) -> &mut Acks {
         &mut self.acks
+    }
+
+    pub fn assurances(&self) -> &Assurances {
+        &self.assurances
+    }
+
+    pub fn assurances_mut(&mut self) -> &mut Assurances {
+        &mut self.assurances
+    }
+
+    pub fn glimpses(&mut self) -> &mut Glimpses {
+        &mut self.glimpses
+    }
+
+    pub fn has_failures(&self) -> bool {
+        !self.failures.is_empty()
     }
 
     pub fn await_through(&mut self, seq: Seq) {
@@ -109,6 +129,12 @@ impl Tracker {
         }
     }
 
+    pub fn set_last_probe(&mut self, id: PendingId, probe: Packed) {
+        if let Some(attempt) = self.attempts.get_mut(id) {
+            attempt.last_probe = Some(probe);
+        }
+    }
+
     pub fn move_to(
         &mut self,
         id: PendingId,
@@ -127,6 +153,12 @@ impl Tracker {
             _ => {}
         }
         cancel(self.attempts.set(id, state), prober, out);
+    }
+
+    /// Notes what a barrier's reply will rest on for this change. A probe that stays away is no evidence for a rule's
+    /// action, but does show that the change is live.
+    pub fn assure(&mut self, id: PendingId, evidence: Evidence) {
+        self.assurances.note(id.seq, evidence, self.awaited_through);
     }
 
     /// Rules out the oldest version of a change that has been vouched for, with the evidence of a probe if one told.

@@ -116,6 +116,8 @@ pub struct Expected {
     records: Records,
     surroundings: Surroundings,
     epoch: Epoch,
+    /// The last stretch of epochs in which nothing happened but that changes were confirmed.
+    confirmations: (Epoch, Epoch),
     /// What the planner has yet to be told.
     untold: FxHashMap<Subject, Version>,
     are_surroundings_untold: bool,
@@ -147,6 +149,11 @@ impl Expected {
 
     pub fn faults(&self) -> &FaultOverlay {
         &self.faults
+    }
+
+    /// Whether nothing has happened since an epoch but that changes were confirmed.
+    pub fn has_only_confirmed_since(&self, epoch: Epoch) -> bool {
+        epoch == self.epoch || self.confirmations.0.0 <= epoch.0 && self.confirmations.1 == self.epoch
     }
 
     pub fn pending(&self) -> &PendingChanges {
@@ -642,7 +649,12 @@ impl Expected {
     /// Ends a pending change: confirmed, with the evidence, or given up.
     pub fn end_pending(&mut self, id: PendingId, evidence: Option<Evidence>, now: Time) -> Option<Pending> {
         let pending = self.pending.remove(id)?;
+        let was_calm = self.confirmations.1 == self.epoch;
+        self.confirmations.0 = if was_calm { self.confirmations.0 } else { self.epoch };
         self.epoch.0 += 1;
+        if evidence.is_some() {
+            self.confirmations.1 = self.epoch;
+        }
         if let (Some(rule), Some(evidence)) = (pending.current().rule(), evidence) {
             self.records.credit(rule, evidence, now);
         }

@@ -25,6 +25,7 @@ use crate::proxy::planner::{Drawn, Planned};
 use crate::proxy::settings::Rounds;
 use crate::proxy::subject::{Packed, Subject};
 use crate::proxy::time::{Time, earliest};
+use crate::proxy::updating::Restraint;
 use busy::BusyRules;
 use covering::Covering;
 use stale::{Reviewed, StaleFlows};
@@ -158,7 +159,7 @@ impl Monitor {
                 prober.send_next(Urgency::Routine, expected, env, out);
             } else if self.start_next(suspects, expected, prober, env, out) {
                 // It goes at once, so that a sweep never builds a queue.
-                prober.send_newest(expected, env, out);
+                prober.send_newest(Urgency::Routine, expected, env, out);
             }
             if env.effort.is_overspent() {
                 return Some(env.now);
@@ -334,6 +335,9 @@ impl Monitor {
                     || prediction.path.iter().any(|hit| hit.idle_timeout != 0)
                     || record.evidence() == Evidence::Wire && env.now < record.seen() + timing::RECENT_PROOF
             });
+        prediction.skips_link |= env.restraint != Restraint::None
+            && env.abilities.has_flow_cache()
+            && prediction.entry == Entry::Wire;
         prediction.skips_link |= self.stale.is_resting(&prediction.header, env.now);
         // Where nothing that comes back can show the rule at work, its counter has to.
         if matches!(aim, Aim::Count(_)) || is_own && !prediction.shows_action {

@@ -25,7 +25,7 @@ use super::pace::{Pace, Urgency};
 use super::step::{Leg, Role, RoundNo, WAYS_OUT};
 use super::twins::Twins;
 use crate::model::PortNo;
-use crate::probe::{Proof, Sighting};
+use crate::probe::{Entry, Proof, Sighting};
 use crate::proxy::event::Evidence;
 use crate::proxy::marker::Token;
 use crate::proxy::time::Time;
@@ -108,6 +108,8 @@ pub struct Measured {
     pub mode: Mode,
     pub ending: Ending,
     pub seen: Vec<Sighting>,
+    /// Whether a change was not there when it was first looked for.
+    pub was_missed: bool,
     /// Whether a copy came that should not, but none from the first round.
     pub strays_late: bool,
     /// The probes whose rounds had all their path checks back.
@@ -153,6 +155,9 @@ pub struct Measurement {
     bill: Bill,
     /// For a change: how many probes have shown it to be live or, by a copy that should stay away, not to be.
     told: i32,
+    was_missed: bool,
+    /// The last round whose ways out were checked.
+    checked_out: RoundNo,
     /// Whether another probe has been looked for, since the first may meet a stale flow.
     has_varied: bool,
     /// Since when its next round has waited for a link to be checked.
@@ -179,6 +184,8 @@ impl Measurement {
             twins,
             bill,
             told,
+            was_missed: false,
+            checked_out: round,
             has_varied,
             stopped_since,
         }
@@ -196,13 +203,27 @@ impl Measurement {
     }
 
     pub fn end(self, token: Token, ending: Ending) -> Measured {
+        let was_missed = self.was_missed;
         let strays_late = self.first_stray > Some(RoundNo::FIRST);
         let Measurement { aim, prediction, mode, seen, samples, sent, after_loss, .. } = self;
-        Measured { token, aim, prediction, mode, ending, seen, strays_late, samples, sent, after_loss }
+        Measured {
+            token,
+            aim,
+            prediction,
+            mode,
+            ending,
+            seen,
+            was_missed,
+            strays_late,
+            samples,
+            sent,
+            after_loss,
+        }
     }
 
     fn split(&self) -> Split {
         match (&self.aim, self.prediction.proof) {
+            _ if self.mode == Mode::Round => Split::Unknown,
             (Aim::Confirm(_), Some(Proof::Arrival)) => Split::Present(self.told),
             (Aim::Confirm(_), _) => Split::Former(self.told),
             (Aim::Mended(_), _) if agrees(&self.prediction.view, &self.seen) => Split::Former(0),
@@ -275,10 +296,15 @@ impl Measurement {
             return false;
         }
         let old = &mut self.prediction;
+        let epoch = std::mem::replace(&mut old.epoch, expected.epoch());
+        // Another change's confirmation only leaves fewer states that a change has to be told from.
+        let is_same = if self.mode == Mode::Confirm {
+            expected.has_only_confirmed_since(epoch)
+        } else {
+            epoch == old.epoch
+        };
         // Time alone matters only to rules with timeouts.
-        if std::mem::replace(&mut old.epoch, expected.epoch()) == expected.epoch()
-            && !old.path.iter().any(|rule| rule.has_timeout())
-        {
+        if is_same && !old.path.iter().any(|rule| rule.has_timeout()) {
             return true;
         }
         let Ok(new) = predict(&old.header, &self.aim, expected, env) else { return false };
@@ -297,12 +323,28 @@ impl Measurement {
     }
 
     /// Whether its probe itself should come back.
-    pub fn expects_return(&self) -> bool {
-        self.mode == Mode::Single && self.prediction.proof == Some(Proof::Arrival)
+    pub fn expects_return(&self, pace: &Pace, now: Time) -> bool {
+        let is_likely = self.mode == Mode::Single || self.is_for_change() && pace.is_punctual(now);
+        is_likely && self.prediction.proof == Some(Proof::Arrival)
+    }
+
+    fn is_for_change(&self) -> bool {
+        self.mode == Mode::Confirm
+    }
+
+    /// Whether its next round is for a change that should have shown by arriving, and has not.
+    pub fn looks_again(&self) -> bool {
+        self.is_for_change() && !self.is_checked() && self.round != RoundNo::default()
+    }
+
+    /// Returns whether the present round's ways out have yet to be checked, as they now will be.
+    pub fn begin_ways_out(&mut self) -> bool {
+        std::mem::replace(&mut self.checked_out, self.round) != self.round
     }
 
     /// How many probes the next round has.
-    pub fn next_burst(&self, pace: &Pace, now: Time) -> u16 {
+    pub fn next_burst(&self, pace: &Pace, env: &Env<'_>) -> u16 {
+        let now = env.now;
         let rounds = match self.mode {
             Mode::Burst => return timing::WEIGHED_PROBES,
             _ if !self.is_checked() => return 1,
@@ -312,7 +354,19 @@ impl Measurement {
             Mode::Confirm => ROUNDS_TO_CONFIRM,
             _ => ROUNDS_TO_ALARM,
         };
-        pace.silences().div_ceil(rounds).min(MOST_IN_A_ROUND)
+        self.silences(pace, env).div_ceil(rounds).min(MOST_IN_A_ROUND)
+    }
+
+    /// Whether it looks for a change through `TABLE` in Open vSwitch, which is done with one message before the next.
+    pub fn is_direct(&self, env: &Env<'_>) -> bool {
+        self.is_for_change() && self.prediction.way_in() == Entry::Table && env.abilities.has_flow_cache()
+    }
+
+    /// How many of its probes must stay away.
+    fn silences(&self, pace: &Pace, env: &Env<'_>) -> u16 {
+        let is_likely =
+            self.is_direct(env) && !self.was_missed && pace.is_prompt(env.now) && pace.is_punctual(env.now);
+        pace.silences().div_ceil(if is_likely { timing::DIRECT_SILENCE_SHARE } else { 1 })
     }
 
     /// One of its links is being checked, which is usually soon over.
@@ -336,7 +390,8 @@ impl Measurement {
         } else if matches!(self.mode, Mode::Single | Mode::Burst) {
             State::Listening { until: timing::on_tick(now + pace.timeout()) }
         } else {
-            let round_trip = pace.round_trip().min(timing::LONGEST_URGENT_POLL);
+            let patience = if self.round == RoundNo::FIRST && pace.is_punctual(now) { 2 } else { 1 };
+            let round_trip = (patience * pace.round_trip()).min(timing::LONGEST_URGENT_POLL);
             State::Resting { until: now + self.poll_pause(urgency, now).max(round_trip) }
         };
         (self.round, state)
@@ -361,12 +416,13 @@ impl Measurement {
                 // A copy from an older round was slow itself, which says nothing about the change.
                 let is_recent = self.round.since(of).is_some_and(|age| age <= 1);
                 self.told = i32::from(self.round.since(of).unwrap_or_default()) + 1;
+                self.was_missed |= of != RoundNo::FIRST;
                 let was_missed =
                     of.earlier_rounds() >= timing::LAG_MISSES && self.sent > self.started + timing::LAG;
                 Next::End(if is_recent && was_missed { Ending::DoneLate } else { Ending::Done })
             }
             Some(Proof::Silence) if tells => {
-                self.samples = 0;
+                (self.samples, self.was_missed) = (0, true);
                 self.told =
                     self.told.saturating_add((self.prediction.telltale.first() == Some(&copy)).into());
                 Next::Enter(State::Resting { until: now + self.poll_pause(urgency, now) })
@@ -396,7 +452,8 @@ impl Measurement {
     }
 
     /// All of a round's path checks are back, so its probes count.
-    pub fn complete_round(&mut self, pace: &Pace, now: Time) -> Next {
+    pub fn complete_round(&mut self, pace: &Pace, env: &Env<'_>) -> Next {
+        let now = env.now;
         self.spoiled = 0;
         self.samples = self.samples.saturating_add(self.burst);
         let has_passed = self.mode == Mode::UntilPassed
@@ -404,7 +461,7 @@ impl Measurement {
             && agrees(&self.prediction.view, &self.seen);
         let has_got_in = has_passed && !self.seen.is_empty();
         let doubts_link = self.twins.is_awaited(Leg::In) || self.twins.is_awaited(Leg::Out);
-        let is_sure = has_got_in || !doubts_link && (has_passed || self.samples >= pace.silences());
+        let is_sure = has_got_in || !doubts_link && (has_passed || self.samples >= self.silences(pace, env));
         if is_sure || self.mode == Mode::Round {
             return Next::End(Ending::Done);
         }

@@ -10,7 +10,7 @@
 //! | `cached` | Which probes a flow cache holds. |
 //! | `schedule` | Each measurement's state, timer and place in a queue. |
 //! | `window` | The rounds in flight. |
-//! | `pace` | The rates, and what has been learned of loss, round trip and lag. |
+//! | `pace`, `throttle` | The routine rate, and what has been learned of loss, round trip and lag. The urgent rate. |
 
 mod bill;
 mod cached;
@@ -20,6 +20,7 @@ mod schedule;
 mod step;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod twins;
 mod window;
 
@@ -38,13 +39,13 @@ use crate::model::{Command, Dpid, PortNo};
 use crate::packet;
 use crate::probe::Sighting;
 use crate::proxy::marker::Token;
-use crate::proxy::tags::Source;
 use crate::proxy::time::Time;
 use crate::proxy::topology::{self, Arrival};
 use cached::Cached;
 use measurement::{Measurement, Next, State};
 use schedule::Schedule;
 use step::{Role, RoundNo};
+use throttle::Throttle;
 use window::{Round, Sign, Way, Window};
 
 /// Totals of probes and path checks.
@@ -61,6 +62,7 @@ pub struct Prober {
     schedule: Schedule,
     window: Window,
     pace: Pace,
+    throttle: Throttle,
     cached: Cached,
     counts: Counts,
     /// Nothing is sent until this time, since one of the controller's changes is waiting for the probes in flight.
@@ -116,6 +118,10 @@ impl Prober {
             && !self.cached.holds(&prediction.header, env.now)
     }
 
+    pub fn is_cached(&mut self, prediction: &Prediction, now: Time) -> bool {
+        self.cached.holds(&prediction.header, now)
+    }
+
     pub fn hurry(&mut self, token: Token) {
         self.schedule.hurry(token);
     }
@@ -157,8 +163,17 @@ impl Prober {
 
     /// When the rate and the window allow the next round.
     pub fn ready_at(&mut self, urgency: Urgency, expected: &Expected, env: &Env<'_>) -> Time {
-        let room = self.window.ready_at(self.pace.most_in_flight(env), self.pace.timeout(), env.now);
-        self.pace.ready_at(urgency, expected.records().len(), env).max(room).max(self.held_until)
+        let under_way = |token| self.schedule.get(token).is_some();
+        self.throttle.judge(self.pace.timeout(), self.pace.background(), under_way, env.now);
+        let urgent_rate = self.throttle.rate(env.settings.barriers.probe_rate);
+        let most =
+            self.pace.most_in_flight(urgent_rate, env.abilities.has_flow_cache() && self.window.is_direct());
+        let room = self.window.ready_at(most, self.pace.timeout(), env.now).max(self.held_until);
+        let turn = self.pace.ready_at(urgency, expected.records().len(), urgent_rate, env);
+        if urgency == Urgency::Urgent && turn > room.max(env.now) {
+            self.throttle.note_wait(most);
+        }
+        turn.max(room)
     }
 
     /// When the sweep may send its next batch, if it has used up the last.
@@ -181,10 +196,16 @@ impl Prober {
         None
     }
 
-    /// Sends the routine measurement that was started last, ahead of any that are queued.
-    pub fn send_newest(&mut self, expected: &Expected, env: &Env<'_>, out: &mut Outbox<'_>) {
-        self.schedule.promote_newest(Urgency::Routine);
-        self.send_next(Urgency::Routine, expected, env, out);
+    /// Sends the measurement that was started last, ahead of any that are queued.
+    pub fn send_newest(
+        &mut self,
+        urgency: Urgency,
+        expected: &Expected,
+        env: &Env<'_>,
+        out: &mut Outbox<'_>,
+    ) {
+        self.schedule.promote_newest(urgency);
+        self.send_next(urgency, expected, env, out);
     }
 
     /// Sends a round of the measurement whose turn it is. The caller has asked [`Prober::ready_at`].
@@ -212,11 +233,14 @@ impl Prober {
         }
         measurement.avoid_stale_flow(expected, env, out);
         let (now, is_checked, burst) =
-            (env.now, measurement.is_checked(), measurement.next_burst(&self.pace, env.now));
+            (env.now, measurement.is_checked(), measurement.next_burst(&self.pace, env));
         let check_ready = if is_checked { out.meter_ready_at(env.dpid, 1.0, env) } else { now };
         let ready = check_ready.max(meters_ready_at(measurement.prediction(), 1.0, env, out));
         if ready > now {
             return Next::Enter(State::Resting { until: ready });
+        }
+        if measurement.looks_again() {
+            self.pace.note_miss(now);
         }
         let (number, state) = measurement.begin_round(burst, urgency, &self.pace, now);
         let prediction = measurement.prediction();
@@ -236,14 +260,21 @@ impl Prober {
         for frame in std::iter::repeat_n(frame, burst.into()) {
             out.send_in(way.entrance.and_then(|port| env.peer(port)), in_port, frame, true);
         }
-        let twins = measurement.send_twins(token, env, out);
-        let sign = if measurement.expects_return() { Sign::Probe } else { Sign::None };
+        let (twins, is_direct) = (measurement.send_twins(token, env, out), measurement.is_direct(env));
+        let sign = if measurement.expects_return(&self.pace, now) { Sign::Probe } else { Sign::None };
         let wants_check = is_checked || sign == Sign::None && self.window.wants_path_check(way);
         self.window.add(Round { token, number, way, frames: burst.into(), sign, sent: now });
         self.pace.spend(urgency, usize::from(burst) + usize::from(is_checked) + twins);
         self.counts.sent += u64::from(burst) + twins as u64;
         if wants_check {
             self.check_way_in(token, number, env, out);
+        }
+        // The probes have been dealt with by the time that the next PacketOut is, so the ways out need not wait.
+        if is_checked && is_direct {
+            let awaited = Role::CheckIn.bit() | self.check_ways_out(token, env, out);
+            return state
+                .deadline()
+                .map_or(Next::Stay, |until| Next::Enter(State::Checking { awaited, until }));
         }
         Next::Enter(state)
     }
@@ -254,12 +285,34 @@ impl Prober {
         else {
             return;
         };
-        let frame = path_check(token, round, Role::CheckIn, env, out);
+        let frame = path_check(env.dpid, (token, round), Role::CheckIn, env, out);
         let neighbour = Way::of(prediction).entrance.and_then(|port| env.peer(port));
         out.send_in(neighbour, prediction.header.in_port(), frame, false);
         out.spend_meter(env.dpid, 1.0, env);
         self.window.add_path_check(token, round);
+        self.throttle.note_check_sent((token, round, Role::CheckIn), env.now);
         self.counts.sent += 1;
+    }
+
+    /// Sends a path check in the place of each copy that is missing, once in a round. Returns their roles' bits.
+    fn check_ways_out(&mut self, token: Token, env: &Env<'_>, out: &mut Outbox<'_>) -> u16 {
+        let Some(scheduled) = self.schedule.get_mut(token) else { return 0 };
+        let (urgency, measurement) = (scheduled.urgency(), &mut scheduled.measurement);
+        let (is_due, (round, _), mut ways_out) = (measurement.begin_ways_out(), measurement.last_round(), 0);
+        for (role, copy) in measurement.unseen().filter(|_| is_due) {
+            // A path check that cannot be built spoils the round, as one that is lost does.
+            if let Ok(frame) = packet::build(&copy.header, &out.marker(token, step::write(round, role))) {
+                out.send_over_link(env.end(copy.port), frame);
+            }
+            if let Some(peer) = env.peer(copy.port) {
+                out.spend_meter(peer.dpid, 1.0, env);
+            }
+            self.throttle.note_check_sent((token, round, role), env.now);
+            self.pace.spend(urgency, 1);
+            self.counts.sent += 1;
+            ways_out |= role.bit();
+        }
+        ways_out
     }
 
     /// Whether no request would have to wait, whatever it is.
@@ -337,6 +390,9 @@ impl Prober {
                 {
                     out.write_off(&measured.prediction.route);
                 }
+                if measured.was_missed {
+                    self.pace.note_miss(env.now);
+                }
                 self.ended.push_back(measured);
             }
         }
@@ -404,22 +460,34 @@ impl Prober {
         for from in entrance.into_iter().chain([env.end(port)]).filter(|&from| env.links.has_misses(from)) {
             out.links(topology::Request::Crossed(from));
         }
+        if role != Role::Probe {
+            self.throttle.note_check_back((token, round, role));
+        }
         if role == Role::CheckIn && entrance.is_some() {
             self.window.note_entered(token, round);
         }
         match way.exit.filter(|&exit| exit != port) {
             None => {
+                let in_flight = self.window.frames();
                 // A round that took longer than the window's timeout is no longer in the window.
                 let took = self
                     .window
                     .note_returned(token, round, env.now)
                     .or((age == 0).then(|| env.now - last_sent));
                 took.into_iter().for_each(|took| self.pace.note_round_trip(took));
+                self.throttle.note_returned(in_flight - self.window.frames(), self.pace.quickest(), env.now);
             }
             // This round will check no way out, so only a frame sent there now can show that it has drained.
             Some(exit) if role == Role::CheckIn && !matches!(state, State::Checking { .. }) => {
-                let frame = path_check(token, round, Role::Drain, env, out);
+                let frame = path_check(
+                    env.peer(exit).map_or(env.dpid, |peer| peer.dpid),
+                    (token, round),
+                    Role::Drain,
+                    env,
+                    out,
+                );
                 out.send_over_link(env.end(exit), frame);
+                self.throttle.note_check_sent((token, round, Role::Drain), env.now);
                 self.counts.sent += 1;
             }
             Some(_) => {}
@@ -494,25 +562,13 @@ impl Prober {
         env: &Env<'_>,
         out: &mut Outbox<'_>,
     ) -> Next {
-        let Some(scheduled) = self.schedule.get_mut(token) else { return Next::Stay };
-        let (urgency, measurement) = (scheduled.urgency(), &mut scheduled.measurement);
-        let (round, sent) = measurement.last_round();
-        self.pace.note_fate(false, sent, env.now);
-        let mut ways_out = 0;
-        for (role, copy) in measurement.unseen().filter(|_| role == Role::CheckIn) {
-            // A path check that cannot be built spoils the round, as one that is lost does.
-            if let Ok(frame) = packet::build(&copy.header, &out.marker(token, step::write(round, role))) {
-                out.send_over_link(env.end(copy.port), frame);
-            }
-            if let Some(peer) = env.peer(copy.port) {
-                out.spend_meter(peer.dpid, 1.0, env);
-            }
-            self.pace.spend(urgency, 1);
-            self.counts.sent += 1;
-            ways_out |= role.bit();
-        }
+        let ways_out = if role == Role::CheckIn { self.check_ways_out(token, env, out) } else { 0 };
+        let Some(measurement) = self.schedule.get_mut(token).map(|it| &mut it.measurement) else {
+            return Next::Stay;
+        };
+        self.pace.note_fate(false, measurement.last_round().1, env.now);
         match (ways_out, awaited) {
-            (0, 0) => measurement.complete_round(&self.pace, env.now),
+            (0, 0) => measurement.complete_round(&self.pace, env),
             (0, _) => Next::Enter(State::Checking { awaited, until }),
             _ => Next::Enter(measurement.checking(ways_out, &self.pace, env.now)),
         }
@@ -530,8 +586,14 @@ pub fn meters_ready_at(prediction: &Prediction, wanted: f64, env: &Env<'_>, out:
     receivers(prediction, env).map(|dpid| out.meter_ready_at(dpid, wanted, env)).fold(env.now, Time::max)
 }
 
-fn path_check(token: Token, round: RoundNo, role: Role, env: &Env<'_>, out: &Outbox<'_>) -> Vec<u8> {
-    env.settings.tags.lldp(Source::Discovery, out.marker(token, step::write(round, role)))
+fn path_check(
+    to: Dpid,
+    (token, round): (Token, RoundNo),
+    role: Role,
+    env: &Env<'_>,
+    out: &Outbox<'_>,
+) -> Vec<u8> {
+    env.links.hail(to, out.marker(token, step::write(round, role)))
 }
 
 /// Whether a probe may still cross its links. One may have come into doubt since the probe was predicted.

@@ -2,6 +2,7 @@
 
 use crate::proxy::bucket::Bucket;
 use crate::proxy::time::Time;
+use crate::proxy::updating::Restraint;
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::timing::{self, BATCH, IN_FLIGHT, LEAST_SHARE, LIGHT_LOSS, NEAR_OVERLOAD};
 
@@ -41,6 +42,8 @@ pub struct Pace {
     /// The longest that a change was seen to take to reach the data plane, and when that was.
     lag: Time,
     lag_seen: Time,
+    /// When a change was last missed by its first probe.
+    missed: Option<Time>,
 }
 
 impl Default for Pace {
@@ -58,6 +61,7 @@ impl Default for Pace {
             quickest: None,
             lag: Time::ZERO,
             lag_seen: Time::ZERO,
+            missed: None,
         }
     }
 }
@@ -72,6 +76,10 @@ impl Pace {
         self.loss
     }
 
+    pub(super) fn background(&self) -> f64 {
+        self.background
+    }
+
     /// How far the data plane has lately been seen to lag behind the switch's answers.
     pub fn lag(&self, now: Time) -> Time {
         if now < self.lag_seen + self.lag * timing::LAG_MEMORY { self.lag } else { Time::ZERO }
@@ -82,27 +90,45 @@ impl Pace {
         (self.lag, self.lag_seen) = (took.max(self.lag(now)), now);
     }
 
+    pub(super) fn note_miss(&mut self, now: Time) {
+        self.missed = Some(now);
+    }
+
+    /// Whether a change can be expected to show at its first probe.
+    pub(super) fn is_punctual(&self, now: Time) -> bool {
+        self.lag(now).is_zero() && self.missed.is_none_or(|at| now >= at + timing::AFTER_A_MISS)
+    }
+
     /// Whether the switch has been neither late nor lossy.
     pub(super) fn is_prompt(&self, now: Time) -> bool {
         self.lag(now).is_zero() && self.loss < LIGHT_LOSS
     }
 
-    /// When a switch with this many rules may be sent its next probe.
-    pub(super) fn ready_at(&mut self, urgency: Urgency, rules: usize, env: &Env<'_>) -> Time {
+    /// When a switch with this many rules may be sent its next probe, given the rate for urgent ones.
+    pub(super) fn ready_at(
+        &mut self,
+        urgency: Urgency,
+        rules: usize,
+        urgent_rate: f64,
+        env: &Env<'_>,
+    ) -> Time {
         let probes = &env.settings.probes;
         // Half of the total is shared equally among the switches, and half by their rules.
         let part = (1.0 / env.load.switches.max(1) as f64
             + rules as f64 / env.load.rules.max(rules).max(1) as f64)
             / 2.0;
         self.rate = self.share * f64::from(probes.rate).min(f64::from(probes.total_rate) * part);
+        let gives_way = urgency == Urgency::Routine
+            && env.restraint == Restraint::SlowDown
+            && env.abilities.has_flow_cache();
         let rate = match urgency {
+            _ if gives_way => self.rate.min(f64::from(probes.total_rate) * part * timing::SHARE_IN_AN_UPDATE),
             Urgency::Routine => self.rate,
-            Urgency::Urgent => {
-                self.share.max(timing::LEAST_URGENT_SHARE) * f64::from(env.settings.barriers.probe_rate)
-            }
+            Urgency::Urgent => urgent_rate,
         };
         let depth = self.depth(rate, env);
-        self.buckets[urgency as usize].ready_at(env.now, 1.0, rate, depth)
+        let ready = self.buckets[urgency as usize].ready_at(env.now, 1.0, rate, depth);
+        if gives_way { ready.min(env.now + timing::UPDATE_POLL) } else { ready }
     }
 
     fn batch(&self, env: &Env<'_>) -> f64 {
@@ -187,12 +213,14 @@ impl Pace {
         timing::frame_timeout(self.round_trip)
     }
 
-    pub(super) fn most_in_flight(&self, env: &Env<'_>) -> usize {
-        let urgent_rate = f64::from(env.settings.barriers.probe_rate);
-        let rate = if self.share < 1.0 { self.rate } else { urgent_rate * timing::IN_FLIGHT_SHARE };
-        IN_FLIGHT
-            + (rate * self.quickest.unwrap_or_default().as_secs_f64()).min(timing::MOST_IN_ROUND_TRIP)
-                as usize
+    pub(super) fn quickest(&self) -> Time {
+        self.quickest.unwrap_or_default()
+    }
+
+    pub(super) fn most_in_flight(&self, urgent_rate: f64, is_direct: bool) -> usize {
+        let rate = if self.share < 1.0 { self.rate } else { urgent_rate.max(self.rate) };
+        let least = if is_direct && self.share == 1.0 { timing::DIRECTLY_IN_FLIGHT } else { IN_FLIGHT };
+        least + (rate * self.quickest().as_secs_f64()).min(timing::MOST_IN_ROUND_TRIP) as usize
     }
 }
 

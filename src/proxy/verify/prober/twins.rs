@@ -11,7 +11,6 @@ use crate::packet;
 use crate::probe::Entry;
 use crate::proxy::ids::End;
 use crate::proxy::marker::Token;
-use crate::proxy::tags::Source;
 use crate::proxy::verify::env::Env;
 use crate::proxy::verify::outbox::Outbox;
 use crate::proxy::verify::predict::Prediction;
@@ -85,7 +84,7 @@ impl Twins {
             *state = State::Settled;
             return 0;
         };
-        let check = env.settings.tags.lldp(Source::Discovery, marker(Role::TwinCheck(leg)));
+        let check = env.links.hail(env.links.peer(from).unwrap_or(from).dpid, marker(Role::TwinCheck(leg)));
         // A PacketIn meter drops the second of two frames more often than the first, so the order alternates.
         let pairs = [&twin, &check, &check, &twin].into_iter().cycle();
         let frames = if is_first { 1 } else { 2 * TWINS_A_ROUND };

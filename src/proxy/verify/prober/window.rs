@@ -75,6 +75,15 @@ impl Window {
         self.rounds.front().filter(|_| self.frames >= most).map_or(now, |oldest| oldest.round.sent + timeout)
     }
 
+    /// Whether the latest round was sent to `TABLE`.
+    pub fn is_direct(&self) -> bool {
+        self.rounds.back().is_some_and(|flight| flight.round.way.entrance.is_none())
+    }
+
+    pub fn frames(&self) -> usize {
+        self.frames
+    }
+
     /// Whether so many rounds have gone one way with no sign due that the next should have a path check.
     pub fn wants_path_check(&self, way: Way) -> bool {
         let same_way = self.rounds.iter().rev().filter(|flight| flight.round.way == way);

@@ -97,6 +97,8 @@ pub struct Reader {
     planned: Time,
     /// No routine read begins before this, however soon it is wanted.
     rests_until: Time,
+    /// Nor before this, which is for the sake of a barrier.
+    put_off_until: Option<Time>,
     wanted: Option<Wanted>,
     manner: Manner,
     pieces: Pieces,
@@ -156,6 +158,14 @@ impl Reader {
             self.rounds[0].unwrap_or_default(),
             interval(expected, env).max(took.max(so_far).unwrap_or_default()),
         )
+    }
+
+    pub fn put_off(&mut self, until: Option<Time>) {
+        self.put_off_until = until;
+    }
+
+    pub fn has_traffic(&self, now: Time) -> bool {
+        now < self.busy_until
     }
 
     /// Notes that the switch carries traffic, whose counters are to be followed closely.
@@ -255,7 +265,8 @@ impl Reader {
         } else if expected.wants_resync() {
             Some(if self.last_ended.is_zero() { now } else { rested })
         } else {
-            let routine = self.due.max(rested).max(self.rests_until);
+            let routine =
+                self.due.max(rested).max(self.rests_until).max(self.put_off_until.unwrap_or_default());
             expected.is_in_sync().then_some(if self.wanted.is_some() { now } else { routine })
         }
     }
