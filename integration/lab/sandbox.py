@@ -52,12 +52,12 @@ def wait_for(what: str, look: Callable[[], T | None], limit: float = PATIENCE, p
     return seen
 
 
-def wait_equal(what: str, look: Callable[[], T], expected: T, limit: float = PATIENCE) -> None:
+def wait_equal(what: str, look: Callable[[], T], expected: T, limit: float = PATIENCE, pause: float = 0.1) -> None:
     deadline = time.monotonic() + limit
     while (seen := look()) != expected:
         if time.monotonic() > deadline:
             raise AssertionError(f"{what} after {limit:g} s: expected {expected}, saw {seen}")
-        time.sleep(0.1)
+        time.sleep(pause)
 
 
 def is_listening(port: int) -> bool:

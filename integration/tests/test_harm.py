@@ -117,6 +117,9 @@ def test_counters_stand_still_when_idle_and_count_real_packets(lab):
     controller[1].install("cookie=1,ip actions=goto_table:1", "cookie=2,table=1,ip actions=group:1")
     controller[2].install("cookie=3,ip actions=output:1")
     wait_probed(proxy, 1, 2)
+    # Open vSwitch puts discovery frames that came before a catch rule down to that rule. The first reading must have
+    # those, and our frames that its cache has yet to count would hide them.
+    fabric.ovs.appctl("revalidator/purge")
     idle = {dpid: read_counters(controller[dpid]) for dpid in (1, 2)}
     assert [idle[1][name] for name in ("rule 1", "rule 2", "aggregate", "group 1")] == [(0, 0)] * 4
 
@@ -148,8 +151,10 @@ def test_counters_stand_still_when_idle_and_count_real_packets(lab):
     first = dict.fromkeys(["rule 1", "rule 2", "group 1", "group 1 bucket 0", "port 1 in", "port 12 out"], once)
     first |= {"aggregate": (2 * once[0], 2 * once[1]), "table 0": (BURST, BURST), "table 1": (BURST, BURST)}
     second = dict.fromkeys(["rule 3", "aggregate", "port 11 in", "port 1 out"], once) | {"table 0": (BURST, BURST)}
-    wait_equal("the rise in the counters", lambda: {1: changes(1), 2: changes(2)}, {1: first, 2: second}, limit=15)
-    assert_steady({1: first, 2: second})
+    # A reading is exact only between the cache's count and the next sweep, so the looks must not keep step with sweeps.
+    rise = {1: first, 2: second}
+    wait_equal("the rise in the counters", lambda: {1: changes(1), 2: changes(2)}, rise, limit=15, pause=0.03)
+    assert_steady(rise)
     proxy.assert_quiet()
 
 
