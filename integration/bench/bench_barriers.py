@@ -30,16 +30,18 @@ def spread(seconds: Sequence[float]) -> str:
 
 
 @pytest.mark.parametrize("reorder", [False, True], ids=["in_order", "reordered"])
-def bench_reply_after_the_last_rule_goes_live(lab: Lab, reorder: bool) -> None:
-    proxy = Proxy(lab)
+@pytest.mark.parametrize("config", ["", NO_CACHE_WAIT], ids=["default", "no_cache_wait"])
+def bench_reply_after_the_last_rule_goes_live(lab: Lab, reorder: bool, config: str) -> None:
+    """The lagging switch stands for hardware, but says that it is Open vSwitch. So by default its cache is awaited."""
+    proxy = Proxy(lab, config=config)
     outcomes = update_lagging_switch(lab, proxy, reorder, turns=6)
     for kind in dict.fromkeys(outcome.kind for outcome in outcomes):
         lab.report(f"{kind}: {spread([outcome.lag for outcome in outcomes if outcome.kind == kind])}")
     lags = [outcome.lag for outcome in outcomes]
-    lab.report(f"all {len(lags)}: {spread(lags)} (target: median 10 ms)")
+    lab.report(f"all {len(lags)}: {spread(lags)} (target: median 10 ms, with no wait for a cache)")
     assert proxy.alerts() == []
     assert min(lags) > 0
-    assert statistics.median(lags) < 0.010
+    assert config != NO_CACHE_WAIT or statistics.median(lags) < 0.010
 
 
 @pytest.mark.parametrize("has_cache", [False, True], ids=["cache_off", "default"])
