@@ -191,7 +191,7 @@ fn a_switch_that_polices_its_packet_ins_is_not_flooded() {
 }
 
 #[test]
-fn monitoring_slows_down_during_an_update_and_still_finds_a_loss_in_an_endless_one() {
+fn monitoring_slows_down_during_an_update_and_meanwhile_finds_only_what_the_tables_lose() {
     let (mut bed, rules) = (Testbed::ring(among_honest(revising(ms(1)))), routes(0..300, 2));
     bed.install(0, &rules);
     bed.run(secs(2));
@@ -211,6 +211,11 @@ fn monitoring_slows_down_during_an_update_and_still_finds_a_loss_in_an_endless_o
     bed.assert_quiet();
     bed.inject(0, Fault::Lose(rules[7].clone()), Visibility::Hidden);
     probes_in(&mut bed, 200, true);
-    assert_eq!(bed.faults().len(), 1);
+    assert!(bed.faults().is_empty(), "a probe to TABLE cannot meet this loss");
     bed.expect_fault(0, FaultKind::Missing, &rules[7]);
+
+    bed.switch(0).profile.software_table = false;
+    bed.inject(0, Fault::Lose(rules[9].clone()), Visibility::Hidden);
+    probes_in(&mut bed, 400, true);
+    assert!(bed.faults().len() == 2 && bed.faults()[1].rule.same_entry(&rules[9]), "{}", bed.log());
 }
